@@ -1,0 +1,1 @@
+"""Rolling refits: windows, batches, executors and checkpoints."""

@@ -1,0 +1,1 @@
+"""Checking and reading returns, and the bundled data."""

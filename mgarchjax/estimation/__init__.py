@@ -1,0 +1,1 @@
+"""The likelihood, the estimators, inference and the fitted result."""

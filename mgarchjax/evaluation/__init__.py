@@ -1,0 +1,1 @@
+"""Losses, comparisons, risk and diagnostics, as functions of arrays."""
