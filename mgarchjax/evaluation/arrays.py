@@ -1,0 +1,94 @@
+"""Argument checks and blockwise linear algebra that the evaluation functions share."""
+
+from collections.abc import Collection, Iterator
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mgarchjax.errors import DataError, InputError
+
+Floats = NDArray[np.float64]
+
+_ENTRIES_PER_BLOCK = 2**19
+
+
+def as_floats(name: str, values: ArrayLike, *ndims: int, finite: bool = True) -> Floats:
+    """Return `values` as a non-empty float64 array with one of the given numbers of axes."""
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of numbers: {error}") from error
+    if ndims and array.ndim not in ndims:
+        wanted = " or ".join(map(str, ndims))
+        raise DataError(f"{name} must be {wanted}-dimensional, but its shape is {array.shape}.")
+    if array.size == 0:
+        raise DataError(f"{name} is empty: its shape is {array.shape}.")
+    if finite and not np.isfinite(array).all():
+        row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
+        raise DataError(f"{name} has a missing or infinite value in row {row}. Leave that row out.")
+    return array
+
+
+def as_columns(name: str, values: ArrayLike, *, finite: bool = True) -> Floats:
+    """Return an (n, d) array, in which a single series is one column."""
+    array = as_floats(name, values, 1, 2, finite=finite)
+    return array.reshape(len(array), -1)
+
+
+def as_matrices(name: str, values: ArrayLike, rows: Floats | None = None) -> Floats:
+    """Return an (n, d, d) array, one matrix for each of the (n, d) `rows`. It may hold NaN."""
+    array = as_floats(name, values, 3, finite=False)
+    n, d = array.shape[:2] if rows is None else rows.shape
+    if array.shape != (n, d, d):
+        raise DataError(
+            f"{name} must have the shape {(n, d, d)}, a square matrix for each date, "
+            f"but it has {array.shape}."
+        )
+    return array
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_fraction(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def finite_blocks(*arrays: Floats) -> Iterator[NDArray[np.intp]]:
+    """Yield the dates on which every array is finite, a few megabytes' worth at a time."""
+    size = max(1, _ENTRIES_PER_BLOCK // max(array[0].size for array in arrays))
+    for start in range(0, len(arrays[0]), size):
+        parts = [np.isfinite(array[start : start + size]) for array in arrays]
+        usable = np.all([part.reshape(len(part), -1).all(axis=1) for part in parts], axis=0)
+        if usable.any():
+            yield start + np.flatnonzero(usable)
+
+
+def cholesky_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
+    """Factorise the matrices of some dates, or name the first that is not positive definite."""
+    try:
+        return np.linalg.cholesky(covariance[dates])
+    except np.linalg.LinAlgError:
+        if len(dates) > 1:
+            return np.concatenate([cholesky_at(covariance, date) for date in dates[:, None]])
+        raise DataError(
+            f"The covariance in row {dates[0]} is not positive definite, so it has no usable "
+            "inverse. Estimate it from more rows than columns, and drop collinear columns."
+        ) from None
+
+
+def minimum_variance_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
+    """The weights H⁻¹1 / 1′H⁻¹1 on some dates."""
+    factor = cholesky_at(covariance, dates)
+    half = np.linalg.solve(factor, np.ones((*factor.shape[:2], 1)))
+    weights = np.linalg.solve(factor.mT, half)[..., 0]
+    return weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,151 @@
+"""Losses of covariance forecasts. Smaller is better.
+
+H is the forecast for a date, and S the proxy for what happened: the outer product εε′ of the
+residuals, or a realised covariance.
+
+    MAE     mean over i, j of |Sᵢⱼ − Hᵢⱼ|
+    MSE     mean over i, j of (Sᵢⱼ − Hᵢⱼ)²
+    HMAE    mean over i, j of |Sᵢⱼ / Hᵢⱼ − 1|
+    HMSE    mean over i, j of (Sᵢⱼ / Hᵢⱼ − 1)²
+    QLIKE   log det H + tr(H⁻¹S)
+    Stein   tr(H⁻¹S) − log det(H⁻¹S) − d
+    GMV     w′Sw, with the minimum-variance weights w = H⁻¹1 / 1′H⁻¹1
+
+The first four are Kastner's, averaged over all d² entries, so each covariance counts twice. HMAE
+and HMSE are ruled by covariances forecast near zero, and are infinite where one is exactly zero.
+MAE, HMAE and HMSE are not minimised by the true covariance when the proxy is noisy (Patton), so
+prefer MSE or QLIKE for ranking models.
+
+Stein's loss holds the term log det S, which is −∞ for a singular proxy such as εε′. That term is
+the same for every forecast, so it is left out when no realised covariance is given, and on dates
+whose realised covariance is singular. What remains is QLIKE − d: differences between models, and
+all tests on them, are unaffected, but the loss is no longer zero at H = S.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mgarchjax.evaluation.arrays import (
+    Floats,
+    as_columns,
+    as_matrices,
+    check_choice,
+    cholesky_at,
+    finite_blocks,
+    minimum_variance_at,
+)
+
+
+def _relative_error(proxy: Floats, forecast: Floats) -> Floats:
+    error = proxy - forecast
+    with np.errstate(divide="ignore"):
+        return np.divide(error, forecast, out=error, where=error != 0)
+
+
+_ENTRY_LOSS: dict[str, Callable[[Floats, Floats], Floats]] = {
+    "MAE": lambda proxy, forecast: np.abs(proxy - forecast),
+    "MSE": lambda proxy, forecast: np.square(proxy - forecast),
+    "HMAE": lambda proxy, forecast: np.abs(_relative_error(proxy, forecast)),
+    "HMSE": lambda proxy, forecast: np.square(_relative_error(proxy, forecast)),
+}
+
+ENTRYWISE_LOSSES = tuple(_ENTRY_LOSS)
+LOSSES = (*ENTRYWISE_LOSSES, "QLIKE", "Stein", "GMV")
+
+
+def loss_series(
+    name: str, covariance: ArrayLike, residuals: ArrayLike, *, realized: ArrayLike | None = None
+) -> Floats:
+    """The total loss on each date, (n,), of forecasts (n, d, d) given residuals (n, d).
+
+    `realized` (n, d, d) stands in for the residuals' outer products. A date whose forecast or
+    proxy is not finite, as after a failed window, gives NaN.
+    """
+    check_choice("The loss", name, LOSSES)
+    forecasts, outcomes = _aligned(covariance, residuals, realized)
+    losses = np.full(len(forecasts), np.nan)
+    for dates in finite_blocks(forecasts, outcomes):
+        if name in _ENTRY_LOSS:
+            losses[dates] = _entry_losses(name, forecasts[dates], outcomes[dates]).mean(axis=(1, 2))
+        elif name == "GMV":
+            weights = minimum_variance_at(forecasts, dates)
+            losses[dates] = _realized_variance(weights, outcomes[dates])
+        else:
+            losses[dates] = _qlike(cholesky_at(forecasts, dates), outcomes[dates])
+        if name == "Stein":
+            losses[dates] -= forecasts.shape[1] + _proxy_log_determinant(outcomes[dates])
+    return losses
+
+
+def loss_by_entry(
+    name: str,
+    covariance: ArrayLike,
+    residuals: ArrayLike,
+    *,
+    realized: ArrayLike | None = None,
+    skip_failed: bool = False,
+) -> Floats:
+    """Each entry's loss averaged over the dates, (d, d). Its mean is that of `loss_series`.
+
+    A date without a finite forecast or proxy makes the result NaN, unless `skip_failed` asks for
+    the average over the other dates.
+    """
+    check_choice("A loss by entry", name, ENTRYWISE_LOSSES)
+    forecasts, outcomes = _aligned(covariance, residuals, realized)
+    total, count = np.zeros(forecasts.shape[1:]), 0
+    for dates in finite_blocks(forecasts, outcomes):
+        total += _entry_losses(name, forecasts[dates], outcomes[dates]).sum(axis=0)
+        count += len(dates)
+    if count == 0 or (count < len(forecasts) and not skip_failed):
+        return np.full_like(total, np.nan)
+    return total / count
+
+
+def _aligned(
+    covariance: ArrayLike, residuals: ArrayLike, realized: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """The forecasts, and the outcomes: residuals (n, d) or realised covariances (n, d, d)."""
+    rows = as_columns("residuals", residuals, finite=False)
+    forecasts = as_matrices("covariance", covariance, rows)
+    return forecasts, rows if realized is None else as_matrices("realized", realized, rows)
+
+
+def _entry_losses(name: str, forecasts: Floats, outcomes: Floats) -> Floats:
+    proxy = outcomes if outcomes.ndim == 3 else outcomes[:, :, None] * outcomes[:, None, :]
+    with np.errstate(over="ignore"):
+        return _ENTRY_LOSS[name](proxy, forecasts)
+
+
+def _realized_variance(weights: Floats, outcomes: Floats) -> Floats:
+    if outcomes.ndim == 2:
+        return np.square(np.vecdot(weights, outcomes))
+    return np.einsum("ti,tij,tj->t", weights, outcomes, weights)
+
+
+def _qlike(factor: Floats, outcomes: Floats) -> Floats:
+    log_determinant = 2 * np.log(_diagonals(factor)).sum(axis=1)
+    if outcomes.ndim == 2:
+        whitened = np.linalg.solve(factor, outcomes[..., None])
+        return log_determinant + np.square(whitened).sum(axis=(1, 2))
+    inverse = np.linalg.inv(factor)
+    return log_determinant + (inverse @ outcomes * inverse).sum(axis=(1, 2))
+
+
+def _proxy_log_determinant(outcomes: Floats) -> Floats:
+    """log det S where S is a realised covariance of full rank, and zero elsewhere."""
+    result = np.zeros(len(outcomes))
+    if outcomes.ndim == 2:
+        return result
+    # The rank is judged on the correlations, so that it does not depend on the columns' units.
+    variances = _diagonals(outcomes)
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    eigenvalues = np.linalg.eigvalsh(outcomes / scale[:, :, None] / scale[:, None, :])
+    regular: NDArray[np.bool_] = eigenvalues[:, 0] > 1e-12 * np.abs(eigenvalues[:, -1])
+    result[regular] = (np.log(eigenvalues[regular]) + 2 * np.log(scale[regular])).sum(axis=1)
+    return result
+
+
+def _diagonals(matrices: Floats) -> Floats:
+    return np.diagonal(matrices, axis1=1, axis2=2)
