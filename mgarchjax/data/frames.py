@@ -1,0 +1,156 @@
+"""From whatever holds the caller's numbers to a pandas frame, and from that to floats."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from mgarchjax.data.limits import check_shape
+from mgarchjax.data.wording import label, listed, quoted
+from mgarchjax.errors import DataError
+
+_REAL_KINDS = "fiu"
+_REAL_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A frame that is not empty, with its dates, if it has any, in the index."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, pd.Series):
+        frame = data.to_frame("y1" if data.name is None else data.name)
+    elif type(data).__module__.partition(".")[0] == "polars":
+        frame = _from_polars(data)
+    elif isinstance(data, Mapping):
+        frame = _from_mapping(data)
+    else:
+        frame = _from_array(data)
+    check_shape(*frame.shape)
+    frame = _index_by_date_column(frame)
+    if 0 in frame.shape:
+        raise DataError(
+            f"The data are empty, with shape {frame.shape}. Pass one row for each date and one "
+            "column for each asset."
+        )
+    return frame
+
+
+def to_float(frame: pd.DataFrame) -> np.ndarray:
+    """A new C-ordered float64 array, with NaN for each missing value."""
+    values = frame.to_numpy()
+    if values.dtype.kind in _REAL_KINDS:
+        return np.array(values, dtype=np.float64, order="C")
+    return np.column_stack([_column_to_float(name, column) for name, column in frame.items()])
+
+
+def check_date_order(index: pd.Index) -> None:
+    """Refuse dates that are missing, repeated or not ascending. Other labels pass."""
+    dates = _as_dates(index)
+    if dates is None or (dates.is_monotonic_increasing and dates.is_unique and not dates.hasnans):
+        return
+    if dates.hasnans:
+        raise DataError(f"Row {dates.isna().argmax()} has no date. Drop it or give it one.")
+    if not dates.is_unique:
+        raise DataError(
+            f"Repeated dates: {listed(dates[dates.duplicated()].unique())}. Keep one row for each "
+            "date; pivot a long table so that each asset has a column."
+        )
+    if dates.is_monotonic_decreasing:
+        raise DataError(
+            f"The dates run backwards, from {label(dates[0])} to {label(dates[-1])}. Put the "
+            "oldest row first, with returns[::-1]. If the returns came from prices in this order, "
+            "sort the prices and compute them again."
+        )
+    row = int(np.argmax(dates[1:] < dates[:-1])) + 1
+    raise DataError(
+        f"The dates are out of order: {label(dates[row])} (row {row}) follows "
+        f"{label(dates[row - 1])}. Sort the rows by date, as sort_index() does."
+    )
+
+
+def _as_dates(labels: pd.Index) -> pd.Index | None:
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return labels
+    if infer_dtype(labels) in ("date", "datetime", "datetime64", "string"):
+        try:
+            return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"))
+        except ValueError:
+            return None
+    return None
+
+
+def _index_by_date_column(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame.empty or frame.iloc[:1].to_numpy().dtype.kind in _REAL_KINDS:
+        return frame
+    for position, (_, column) in enumerate(frame.items()):
+        dates = _as_dates(pd.Index(column))
+        if dates is not None:
+            return frame.iloc[:, np.arange(frame.shape[1]) != position].set_axis(dates)
+    return frame
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "to_frame"):
+        data = data.to_frame(data.name or "y1")
+    return data.to_pandas()
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(data))
+    except ValueError as error:
+        raise DataError(
+            f"The dictionary is not a table ({error}). Give each name a column of the same length."
+        ) from None
+
+
+def _from_array(data: Any) -> pd.DataFrame:
+    if isinstance(data, str | os.PathLike):
+        raise DataError(
+            f"Got the text {quoted(data)} in place of returns. Read a file with read_returns(path)."
+        )
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise DataError(
+            "The rows of the nested list differ in length. Give each row one number for each asset."
+        ) from None
+    if array.ndim not in (1, 2):
+        raise DataError(
+            f"Expected a table of shape (rows, assets) or one series, but got "
+            f"{type(data).__name__} of shape {array.shape}."
+        )
+    if array.dtype.names:
+        return pd.DataFrame(array)
+    if array.dtype.kind in "US":
+        # NumPy turns every number into text when one cell is text, which would hide that cell.
+        array = np.asarray(data, dtype=object)
+    elif array.dtype.kind in _REAL_KINDS + "V":  # JAX's bfloat16 has kind V
+        array = array.astype(np.float64, copy=False)
+    if np.ma.is_masked(data):
+        array = np.where(data.mask, np.nan, array)
+    if array.ndim == 1:
+        array = array[:, None]
+    check_shape(*array.shape)
+    names = [f"y{number}" for number in range(1, array.shape[1] + 1)]
+    return pd.DataFrame(array, columns=names, copy=False)
+
+
+def _column_to_float(name: object, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in _REAL_KINDS or infer_dtype(column.dropna()) in _REAL_OBJECTS:
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    cells = column.dropna().astype(object)
+    unreadable = cells[pd.to_numeric(cells.astype(str), errors="coerce").isna()]
+    example = "".join(
+        f", such as {quoted(value)} at row {label(row)}"
+        for row, value in (unreadable if len(unreadable) else cells).iloc[:1].items()
+    )
+    raise DataError(
+        f"Column {quoted(name)} is not numeric: it holds {column.dtype} values{example}. Drop it "
+        "or convert it to numbers; read_returns does that for a file."
+    )

@@ -1,0 +1,154 @@
+"""The checked matrix of returns that every estimator starts from."""
+
+from bisect import bisect_left
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.frames import as_frame, check_date_order, to_float
+from mgarchjax.data.levels import looks_like_prices
+from mgarchjax.data.wording import counted, label, named, quoted
+from mgarchjax.errors import DataError
+
+# A column is collinear when the earlier ones leave less than this share of its variance.
+_COLLINEAR_SHARE = 1e-8
+# A column is constant when its spread is no more than rounding error on its level.
+_CONSTANT_SPREAD = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Finite float64 values of shape (T, d), oldest row first, with the caller's labels."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    index: pd.Index
+    columns: pd.Index
+
+    def frame(self, values: Any) -> pd.DataFrame:
+        """Put the caller's labels on another (T, d) array."""
+        return pd.DataFrame(np.asarray(values), index=self.index, columns=self.columns)
+
+
+def as_panel(returns: Any) -> Panel:
+    """Check the structure of a frame, series, array or nested list whose rows are time.
+
+    One-dimensional input is one column. A column of dates becomes the index.
+    """
+    frame = as_frame(returns)
+    names = _unique_names(frame.columns)
+    check_date_order(frame.index)
+    panel = Panel(to_float(frame), names, frame.index, frame.columns)
+    _check_finite(panel)
+    return panel
+
+
+def check_estimable(panel: Panel, *, min_rows: int) -> None:
+    """Refuse a sample from which no covariance model can be estimated."""
+    _check_enough_rows(*panel.values.shape, min_rows)
+    # Reductions along a contiguous axis are several times faster.
+    series = panel.values.T.copy()
+    _scale_to_unit_range(series, panel.names)
+    means = series.mean(axis=1)
+    centred = series - means[:, None]
+    products = centred @ centred.T
+    norms = np.sqrt(products.diagonal())
+    # Returns have a mean far below their deviation, which spares them the slower test.
+    suspects = np.flatnonzero(means * np.sqrt(series.shape[1]) > 0.2 * norms)
+    prices = [panel.names[column] for column in suspects if looks_like_prices(series[column])]
+    if prices:
+        raise DataError(
+            f"The values of {named(prices)} look like prices, not returns: they are positive and "
+            "each is close to the one before. Pass 100 * np.log(prices).diff().dropna(), or read "
+            "the file with read_returns."
+        )
+    _check_full_rank(products / np.outer(norms, norms), panel.names)
+
+
+def _unique_names(columns: pd.Index) -> tuple[str, ...]:
+    names = tuple(
+        "_".join(map(str, column)) if isinstance(column, tuple) else str(column)
+        for column in columns.tolist()
+    )
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise DataError(
+            f"Duplicate column names: {named(repeated)}. Give each column its own name."
+        )
+    return names
+
+
+def _check_finite(panel: Panel) -> None:
+    finite = np.isfinite(panel.values)
+    if finite.all():
+        return
+    row, column = np.unravel_index(finite.argmin(), finite.shape)
+    place = f"row {row}"
+    if label(panel.index[row]) != str(row):
+        place = f"{label(panel.index[row])} ({place})"
+    count = finite.size - np.count_nonzero(finite)
+    others = f", the first of {count:,} values that are not finite" if count > 1 else ""
+    if np.isnan(panel.values[row, column]):
+        fault, remedy = "a missing value (NaN)", "Drop such rows with dropna(), or fill them."
+    else:
+        fault, remedy = "an infinite value", "Correct or drop it; a price of zero is a usual cause."
+    raise DataError(
+        f"Column {quoted(panel.names[column])} has {fault} at {place}{others}. {remedy}"
+    )
+
+
+def _check_enough_rows(rows: int, columns: int, min_rows: int) -> None:
+    shape = f"{counted(rows, 'row')} and {counted(columns, 'column')}"
+    if columns > rows:
+        raise DataError(
+            f"The returns have {shape}, so they look transposed: rows must be time and columns "
+            "assets. Pass returns.T, or, if they are the right way round, more rows than columns."
+        )
+    needed = max(min_rows, columns + 1)
+    if rows < needed:
+        raise DataError(
+            f"Too few rows: the returns have {shape}, and this model needs at least {needed:,} "
+            "rows. Use a longer sample or a smaller model."
+        )
+
+
+def _scale_to_unit_range(series: np.ndarray, names: tuple[str, ...]) -> None:
+    """Scale in place, so that no unit can overflow a square."""
+    highest, lowest = series.max(axis=1), series.min(axis=1)
+    spread = highest - lowest
+    constant = spread <= _CONSTANT_SPREAD * np.abs(highest)
+    if constant.any():
+        culprits = [names[column] for column in np.flatnonzero(constant)]
+        subject = "Column {} is" if len(culprits) == 1 else "Columns {} are"
+        raise DataError(
+            f"{subject.format(named(culprits))} constant, so there is no variance to model. "
+            "Drop every constant column."
+        )
+    series *= (1 / spread)[:, None]
+
+
+def _has_full_rank(correlation: np.ndarray) -> bool:
+    try:
+        return bool(np.linalg.cholesky(correlation).diagonal().min() ** 2 > _COLLINEAR_SHARE)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _check_full_rank(correlation: np.ndarray, names: tuple[str, ...]) -> None:
+    if _has_full_rank(correlation):
+        return
+    culprit = bisect_left(
+        range(1, len(names) + 1), True, key=lambda n: not _has_full_rank(correlation[:n, :n])
+    )
+    weights = np.abs(
+        np.linalg.solve(correlation[:culprit, :culprit], correlation[:culprit, culprit])
+    )
+    sources = [names[column] for column in np.flatnonzero(weights > 1e-3 * weights.max())]
+    relation = "a duplicate or a multiple" if len(sources) == 1 else "a linear combination"
+    raise DataError(
+        f"Column {quoted(names[culprit])} is {relation} of {named(sources)}. Collinear columns "
+        "make the covariance matrix singular: drop one of them."
+    )

@@ -1,0 +1,33 @@
+"""Real daily returns that come with the package, as percent log returns.
+
+ecb_fx
+    Eight currencies against the euro, 1999–2025, from the European Central Bank's reference rates.
+eustocks
+    DAX, SMI, CAC and FTSE, 1991–1998, without dates. From Erste Bank AG, through R's
+    ``EuStockMarkets``.
+"""
+
+from importlib import resources
+
+import pandas as pd
+
+from mgarchjax.errors import DataError
+
+
+def names() -> tuple[str, ...]:
+    """The names that `load` takes."""
+    return ("ecb_fx", "eustocks")
+
+
+def load(name: str) -> pd.DataFrame:
+    """A bundled data set: one column for each asset, oldest row first."""
+    if name not in names():
+        raise DataError(
+            f"There is no bundled data set {name!r}. Choose {' or '.join(map(repr, names()))}, "
+            "or read a file with read_returns."
+        )
+    with (resources.files("mgarchjax.data") / "bundled" / f"{name}.csv").open("rb") as file:
+        returns = pd.read_csv(file, float_precision="round_trip")
+    if "Date" in returns:
+        returns.index = pd.DatetimeIndex(returns.pop("Date"))
+    return returns
