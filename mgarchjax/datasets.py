@@ -27,7 +27,7 @@ def load(name: str) -> pd.DataFrame:
             "or read a file with read_returns."
         )
     with (resources.files("mgarchjax.data") / "bundled" / f"{name}.csv").open("rb") as file:
-        returns = pd.read_csv(file, float_precision="round_trip")
+        returns = pd.read_csv(file)
     if "Date" in returns:
         returns.index = pd.DatetimeIndex(returns.pop("Date"))
     return returns

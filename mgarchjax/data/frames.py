@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api.types import infer_dtype
 
+from mgarchjax.data.date_spellings import is_date
+from mgarchjax.data.dates import (
+    AmbiguousDatesError,
+    UnreadableDateError,
+    dates_from_numbers,
+    parse_dates,
+)
 from mgarchjax.data.limits import check_shape
+from mgarchjax.data.vocabulary import DATE_HEADINGS, keyword
 from mgarchjax.data.wording import label, listed, quoted
 from mgarchjax.errors import DataError
 
@@ -52,7 +61,7 @@ def check_date_order(index: pd.Index) -> None:
     if dates is None or (dates.is_monotonic_increasing and dates.is_unique and not dates.hasnans):
         return
     if dates.hasnans:
-        raise DataError(f"Row {dates.isna().argmax()} has no date. Drop it or give it one.")
+        raise _undated_row(dates)
     if not dates.is_unique:
         raise DataError(
             f"Repeated dates: {listed(dates[dates.duplicated()].unique())}. Keep one row for each "
@@ -72,21 +81,50 @@ def check_date_order(index: pd.Index) -> None:
 
 
 def _as_dates(labels: pd.Index) -> pd.Index | None:
+    """The dates that the labels stand for, or None if they are other labels."""
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         return labels
-    if infer_dtype(labels) in ("date", "datetime", "datetime64", "string"):
-        try:
-            return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"))
-        except ValueError:
-            return None
-    return None
+    if isinstance(labels, pd.RangeIndex):
+        return None
+    if isinstance(labels, pd.MultiIndex):
+        levels = (_as_dates(labels.get_level_values(level)) for level in range(labels.nlevels))
+        return next((dates for dates in levels if dates is not None), None)
+    if labels.dtype.kind in _REAL_KINDS:
+        numbers = labels.to_numpy(np.float64, na_value=np.nan)
+        moments = dates_from_numbers(numbers, counts=keyword(labels.name) in DATE_HEADINGS)
+        return None if moments is None else moments.instants().rename(labels.name)
+    known = labels.dropna()
+    if known.empty or not is_date(str(known[0])):
+        return None
+    if labels.hasnans:
+        raise _undated_row(labels)
+    return _parse_labels(labels).rename(labels.name)
+
+
+def _parse_labels(labels: pd.Index) -> pd.DatetimeIndex:
+    texts = pa.array([str(text).strip() for text in labels.tolist()])
+    try:
+        return parse_dates(texts).instants()
+    except UnreadableDateError as error:
+        raise DataError(f"Row {error.row}: {error}. Correct it or drop the row.") from None
+    except AmbiguousDatesError:
+        raise DataError(
+            f"The dates, from {quoted(labels[0])} to {quoted(labels[-1])}, fit both day-first and "
+            "month-first order. Convert them with pd.to_datetime(..., dayfirst=True or False)."
+        ) from None
+
+
+def _undated_row(labels: pd.Index) -> DataError:
+    return DataError(f"Row {labels.isna().argmax()} has no date. Drop it or give it one.")
 
 
 def _index_by_date_column(frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.empty or frame.iloc[:1].to_numpy().dtype.kind in _REAL_KINDS:
+    if frame.empty:
         return frame
-    for position, (_, column) in enumerate(frame.items()):
-        dates = _as_dates(pd.Index(column))
+    for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+        if dtype.kind in _REAL_KINDS and keyword(name) not in DATE_HEADINGS:
+            continue
+        dates = _as_dates(pd.Index(frame.iloc[:, position]))
         if dates is not None:
             return frame.iloc[:, np.arange(frame.shape[1]) != position].set_axis(dates)
     return frame

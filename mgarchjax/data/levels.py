@@ -7,7 +7,7 @@ _POSITIVE_SHARE = 0.95
 
 
 def is_mostly_positive(series: np.ndarray) -> bool:
-    return np.count_nonzero(series > 0) >= _POSITIVE_SHARE * len(series)
+    return bool(np.mean(series > 0) >= _POSITIVE_SHARE)
 
 
 def is_persistent(series: np.ndarray) -> bool:

@@ -48,7 +48,7 @@ def as_panel(returns: Any) -> Panel:
 
 def check_estimable(panel: Panel, *, min_rows: int) -> None:
     """Refuse a sample from which no covariance model can be estimated."""
-    _check_enough_rows(*panel.values.shape, min_rows)
+    _check_enough_rows(len(panel.values), len(panel.names), min_rows)
     # Reductions along a contiguous axis are several times faster.
     series = panel.values.T.copy()
     _scale_to_unit_range(series, panel.names)

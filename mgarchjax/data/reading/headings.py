@@ -1,0 +1,129 @@
+"""What the header says: which column is which asset, and which field (close, volume) it holds."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from mgarchjax.data.reading.options import Options
+from mgarchjax.data.reading.table import Table
+from mgarchjax.data.vocabulary import (
+    ASSET_HEADINGS,
+    DATE_HEADINGS,
+    FIELDS,
+    RETURN_FIELDS,
+    VALUE_FIELDS,
+    keyword,
+)
+from mgarchjax.data.wording import named, option, quoted
+from mgarchjax.errors import DataError
+
+_WORD_BREAK = re.compile(r"[\s._:/,|-]+")
+
+
+def is_field(heading: str) -> bool:
+    return _field_word(heading) in FIELDS
+
+
+def choose_field(headings: Iterable[str], options: Options) -> str | None:
+    """The heading of the field to read: the caller's, or else the best known one."""
+    offered = {_field_word(heading): heading for heading in headings}
+    if options.field is not None:
+        if _field_word(options.field) not in offered:
+            raise DataError(
+                f"There is no field {quoted(options.field)}. Pass one of "
+                f"{named(offered.values())} as {option('field')}."
+            )
+        return offered[_field_word(options.field)]
+    preferred = RETURN_FIELDS * (options.kind == "returns") + VALUE_FIELDS
+    return next((offered[word] for word in preferred if word in offered), None)
+
+
+def title(table: Table, column: int) -> str:
+    """What to call a column in a message."""
+    return " ".join(dict.fromkeys(table.headings(column))) or f"column {column + 1}"
+
+
+def name_assets(
+    table: Table, columns: list[int], file_stem: str, options: Options, notes: list[str]
+) -> dict[str, int]:
+    """The column to read for each asset of a wide table, or of a file about one asset."""
+    # Rows labelled "Ticker" or "Date" are likelier to hold names than rows of units are.
+    header = sorted(table.header[::-1], key=_label_rank)
+    rows = [[row[column] for column in columns] for row in header]
+    rows = [row for row in rows if any(row)]
+    if len(rows) == 1:
+        if options.columns and sum(map(options.asks_for, rows[0])) == len(options.columns):
+            return _by_name(rows, columns, notes)
+        rows = _split_compound_headings(rows[0]) or rows
+    fields = next((row for row in rows if _is_row_of_fields(row, options)), None)
+    if fields is None or (len(columns) == 1 and len(rows) == 1):
+        return _by_name(rows, columns, notes)
+    others = [_fill_merged(row) for row in rows if row is not fields]
+    fields = _fill_merged(fields)
+    field = choose_field(fields, options)
+    chosen = [place for place, heading in enumerate(fields) if heading == field]
+    if len(chosen) < len(fields):
+        unused = dict.fromkeys(heading for heading in fields if heading != field)
+        notes.append(f"read {quoted(field)}, not {named(unused)}; {option('field')} picks another")
+    rows = [[row[place] for place in chosen] for row in others if row != fields]
+    if len(chosen) == 1 and not any(row[0] for row in rows):
+        rows = [[file_stem]]
+    return _by_name(rows or [[str(field)] * len(chosen)], [columns[p] for p in chosen], notes)
+
+
+def _field_word(heading: str) -> str:
+    """'4. close' and 'Close (USD)' both name the close."""
+    return keyword(re.sub(r"^\d+[a-z]?\. |\s\(\w{3}\)$", "", heading))
+
+
+def _label_rank(row: list[str]) -> int:
+    label = keyword(row[0])
+    return 0 if label in ASSET_HEADINGS else 1 if label in DATE_HEADINGS else 2
+
+
+def _is_row_of_fields(row: list[str], options: Options) -> bool:
+    """One known word is not enough, because LOW and NAV are also tickers."""
+    words = {_field_word(heading) for heading in row if heading}
+    if options.field is not None and _field_word(options.field) in words:
+        return True
+    known = len(words & FIELDS)
+    return (2 * known > len(words) or known > 3) and not words.isdisjoint(VALUE_FIELDS)
+
+
+def _fill_merged(row: list[str]) -> list[str]:
+    filled: list[str] = []
+    for heading in row:
+        filled.append(heading or (filled[-1] if filled else ""))
+    return filled
+
+
+def _split_compound_headings(row: list[str]) -> list[list[str]] | None:
+    """'AAPL.Close' and 'Volume_AAPL' as a row of assets and a row of fields."""
+    pairs = []
+    for heading in row:
+        pair = _split_compound(re.sub(r"[()'\"]", "", heading))
+        if pair is None or is_field(heading):
+            return None
+        pairs.append(pair)
+    assets, fields = map(list, zip(*pairs, strict=True))
+    return [assets, fields] if len(set(assets)) < len(assets) else None
+
+
+def _split_compound(heading: str) -> tuple[str, str] | None:
+    cuts = [(heading[: cut.start()], heading[cut.end() :]) for cut in _WORD_BREAK.finditer(heading)]
+    pairs = cuts + [(right, left) for left, right in reversed(cuts)]
+    return next(((asset, field) for asset, field in pairs if keyword(field) in FIELDS), None)
+
+
+def _by_name(rows: list[list[str]], columns: list[int], notes: list[str]) -> dict[str, int]:
+    """Names from the first row that tells the columns apart, or else from all rows together."""
+    names = next((row for row in rows if all(row) and len(set(row)) == len(row)), None)
+    if names is None:
+        parts = [_fill_merged(row) for row in reversed(rows)] if len(rows) > 1 else rows
+        names = [" ".join(filter(None, (row[n] for row in parts))) for n in range(len(columns))]
+        if invented := {n: f"y{n + 1}" for n, name in enumerate(names) if not name}:
+            notes.append(f"gave the names {named(invented.values())} to columns without a heading")
+            names = [invented.get(n, name) for n, name in enumerate(names)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"Several columns are headed {named(repeated)}. Give each its own name.")
+    return dict(zip(names, columns, strict=True))

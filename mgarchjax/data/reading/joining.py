@@ -1,0 +1,95 @@
+"""Joining the assets of several files on their dates, and picking the caller's columns."""
+
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from mgarchjax.data.limits import check_shape
+from mgarchjax.data.reading.headings import is_field
+from mgarchjax.data.wording import label, named, option, quoted
+from mgarchjax.errors import DataError
+
+
+def file_stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz").removesuffix(".zip")).stem
+
+
+def join_files(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
+    """All dates of all files. Files with the same assets may cover different periods."""
+    if len(frames) == 1:
+        return next(iter(frames.values()))
+    _check_dates_compare(frames)
+    frames = _name_lone_columns(frames)
+    joined = pd.concat(frames.values(), axis=1, sort=True)
+    check_shape(*joined.shape)
+    if joined.columns.is_unique:
+        return joined
+    return pd.DataFrame({name: _merge(joined[[name]], frames) for name in joined.columns.unique()})
+
+
+def select_columns(frame: pd.DataFrame, wanted: tuple[str, ...]) -> pd.DataFrame:
+    """The wanted columns in the caller's order. Case counts only where two names need it."""
+    if not wanted:
+        return frame
+    folded = {name.casefold(): name for name in frame.columns}
+    names = [name if name in frame else folded.get(name.casefold(), name) for name in wanted]
+    if unknown := [name for name in names if name not in frame]:
+        raise DataError(
+            f"There is no column {named(unknown)}. Choose {option('columns')} from "
+            f"{named(frame.columns)}."
+        )
+    if len(set(names)) < len(names):
+        raise DataError(f"{option('columns')} names a column twice. Name each once.")
+    return frame[names]
+
+
+def _check_dates_compare(frames: dict[Path, pd.DataFrame]) -> None:
+    for path, frame in frames.items():
+        if not isinstance(frame.index, pd.DatetimeIndex):
+            raise DataError(
+                f"{path}: There are no dates to join this file to the others on. Add them, or "
+                "put all assets in one file."
+            )
+    zoned = {frame.index.tz is not None: path for path, frame in frames.items()}
+    if len(zoned) > 1:
+        raise DataError(
+            f"{zoned[True]} has times with a zone and {zoned[False]} has none, so they cannot be "
+            "joined. Write the dates of both in one way."
+        )
+
+
+def _name_lone_columns(frames: dict[Path, pd.DataFrame]) -> dict[Path, pd.DataFrame]:
+    """A file's only column is named after the file if its heading does not tell the asset."""
+    stems = Counter(map(file_stem, frames))
+    headings = Counter(name for frame in frames.values() for name in frame.columns)
+    renamed = dict(frames)
+    for path, frame in frames.items():
+        name, stem = frame.columns[0], file_stem(path)
+        if frame.shape[1] > 1:
+            continue
+        rivals = [other[name] for other in frames.values() if headings[name] > 1 and name in other]
+        if (
+            is_field(name)
+            or name == "y1"
+            or (rivals and _conflicts(pd.concat(rivals, axis=1, sort=True)).any())
+        ):
+            unique_stem = stem if stems[stem] == 1 else f"{path.parent.name}/{stem}"
+            renamed[path] = frame.set_axis([unique_stem], axis=1)
+    return renamed
+
+
+def _conflicts(versions: pd.DataFrame) -> pd.Series:
+    return versions.max(axis=1) > versions.min(axis=1)
+
+
+def _merge(versions: pd.DataFrame, frames: dict[Path, pd.DataFrame]) -> pd.Series:
+    conflicts = _conflicts(versions)
+    if conflicts.any():
+        name = versions.columns[0]
+        files = [path.name for path, frame in frames.items() if name in frame]
+        raise DataError(
+            f"The files {named(files)} give different values for {quoted(name)} on "
+            f"{label(conflicts.idxmax())}. Rename one column, or leave out one file."
+        )
+    return versions.max(axis=1)

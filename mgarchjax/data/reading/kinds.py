@@ -1,0 +1,58 @@
+"""Deciding whether the columns of a file are prices or returns."""
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.levels import is_mostly_positive, is_persistent
+from mgarchjax.data.vocabulary import keyword
+from mgarchjax.data.wording import named, option
+from mgarchjax.errors import DataError
+
+# In fewer rows, returns can seem persistent and prices can seem not to be.
+_ROWS_TO_JUDGE = 30
+_SAMPLE_ROWS = 5000
+# The usual step of a price, as a share of its level, is below this even in monthly data.
+_PRICE_STEP = 0.2
+
+
+def decide_kind(frame: pd.DataFrame) -> str:
+    """'prices' or 'returns', on which every column that tells must agree."""
+    verdicts: dict[str, list[str]] = {"prices": [], "returns": [], "steady": [], "unclear": []}
+    for name, column in zip(frame.columns, frame.to_numpy().T, strict=True):
+        # A risk-free rate comes with factor returns, and is as persistent as a price.
+        if keyword(name) != "rf" or frame.shape[1] == 1:
+            verdicts[_judge(column[~np.isnan(column)][-_SAMPLE_ROWS:])].append(name)
+    prices, returns, steady, unclear = verdicts.values()
+    if returns and not prices and not steady:
+        return "returns"
+    if prices and not returns and not unclear:
+        return "prices"
+    settings = f"{option('kind', 'prices')} or {option('kind', 'returns')}"
+    if returns:
+        raise DataError(
+            f"The values of {named(prices + steady)} look like prices and those of "
+            f"{named(returns)} like returns. Pick one sort with {option('columns')}, or pass "
+            f"{settings}."
+        )
+    raise DataError(
+        f"The values of {named(unclear or steady)} are not clearly prices or returns. Pass "
+        f"{settings}, or choose others with {option('columns')}."
+    )
+
+
+def _judge(series: np.ndarray) -> str:
+    """'steady' is a level without memory: a pegged price, or gross returns."""
+    # Zeros tell nothing: they are days without a move, or holes in a price series.
+    series = series[series != 0]
+    if len(series) < 2:
+        return "returns" if (series < 0).any() else "steady" if len(series) else "unclear"
+    series = series / np.abs(series).max()
+    is_long = len(series) >= _ROWS_TO_JUDGE
+    level, steps = np.median(series), np.abs(np.diff(series))
+    if np.median(steps) < _PRICE_STEP * level and np.mean(series > 0) > 0.75:
+        # Ranks keep one mistyped price from hiding the memory of the rest.
+        has_memory = not is_long or is_persistent(series.argsort(kind="stable").argsort())
+        return "prices" if has_memory else "steady"
+    if is_long and is_persistent(series):
+        return "prices" if is_mostly_positive(series) else "unclear"
+    return "unclear" if is_mostly_positive(series) else "returns"

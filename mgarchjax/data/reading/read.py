@@ -1,0 +1,149 @@
+"""The steps from paths to returns."""
+
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+
+from mgarchjax.data.reading.alignment import align, to_log_returns, without_empty_columns
+from mgarchjax.data.reading.assets import to_assets
+from mgarchjax.data.reading.files import read_table
+from mgarchjax.data.reading.joining import file_stem, join_files, select_columns
+from mgarchjax.data.reading.kinds import decide_kind
+from mgarchjax.data.reading.options import Options
+from mgarchjax.data.wording import counted, label, listed, option
+from mgarchjax.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+
+def read_returns(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    columns: str | Iterable[str] | None = None,
+    field: str | None = None,
+    kind: Literal["prices", "returns"] | None = None,
+    missing: Literal["drop", "fill"] | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read prices or returns from CSV, TSV, xlsx or Parquet files, joined on their dates.
+
+    The result has one float64 column for each asset, the oldest row first, and nothing missing.
+    Prices become percent log returns; returns keep their values. What was decided or left out
+    is said on standard error. A file that is ambiguous raises a `DataError` that names the
+    option to pass.
+
+    Parameters
+    ----------
+    paths
+        One file, or several.
+    columns
+        The assets to keep, in this order.
+    field
+        What to read where each asset has several columns. By default the adjusted close, or
+        else the close.
+    kind
+        Whether the values are prices or returns. By default decided from the data.
+    missing
+        For a date on which some asset has no value: "drop" leaves it out, and "fill" uses the
+        last price or a return of zero. By default prices are dropped and returns are refused.
+    na_values
+        Further words or numbers that mark a missing value.
+    dayfirst
+        Whether 01/02/2024 is the first of February.
+    date_format
+        A `strptime` format, for dates in an unusual spelling.
+    decimal, separator, encoding
+        The decimal mark, the character between cells, and the encoding of a text file.
+    sheet
+        The name of a workbook's sheet, or its position from 0.
+    """
+    options = Options(
+        columns=_texts(columns),
+        field=field,
+        kind=kind,
+        missing=missing,
+        na_values=_texts(na_values),
+        dayfirst=dayfirst,
+        date_format=date_format,
+        decimal=decimal,
+        separator="\t" if separator in ("tab", r"\t") else separator,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    files = _paths(paths)
+    file_notes: dict[Path, list[str]] = {path: [] for path in files}
+    frame = join_files({path: _read_assets(path, options, file_notes[path]) for path in files})
+    notes: list[str] = []
+    frame = select_columns(frame, options.columns)
+    frame = without_empty_columns(frame, bool(options.columns), notes)
+    decided = kind or decide_kind(frame)
+    frame = align(frame, decided, missing, notes)
+    returns = to_log_returns(frame) if decided == "prices" else frame
+    if isinstance(returns.index, pd.DatetimeIndex):
+        returns = returns.set_axis(pd.DatetimeIndex(returns.index, freq=None, name="Date"))
+    else:
+        returns = returns.reset_index(drop=True)
+    # Printed last, so that a refusal is the only line that the user sees.
+    _print_notes(file_notes, [*notes, _summary(returns, decided, is_guess=kind is None)])
+    return returns
+
+
+def _texts(values: object) -> tuple[str, ...]:
+    if values is None:
+        return ()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return tuple(str(value).strip() for value in values)
+
+
+def _paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    given = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    is_frame = isinstance(paths, pd.DataFrame)
+    if is_frame or not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise DataError("read_returns takes a path or a list of paths. Name at least one file.")
+    files = [Path(os.path.expanduser(path)) for path in given]
+    if len(set(files)) < len(files):
+        raise DataError(f"{max(files, key=files.count)}: The file is named twice. Name it once.")
+    return files
+
+
+def _read_assets(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+    try:
+        return to_assets(read_table(path, options, notes), file_stem(path), options, notes)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def _summary(returns: pd.DataFrame, kind: str, *, is_guess: bool) -> str:
+    if isinstance(returns.index, pd.DatetimeIndex):
+        period = f"{label(returns.index[0])} to {label(returns.index[-1])}"
+    else:
+        period = "no dates, so the first row is taken as the oldest"
+    what = "prices, and made percent log returns" if kind == "prices" else "returns, left unchanged"
+    override = f"; {option('kind')} overrides" if is_guess else ""
+    return (
+        f"read as {what}: {counted(returns, 'row')} of {counted(returns.columns, 'asset')}, "
+        f"{period}{override}"
+    )
+
+
+def _print_notes(file_notes: dict[Path, list[str]], common_notes: list[str]) -> None:
+    """A note that holds for many files is said once."""
+    sources: dict[str, dict[str, None]] = {}
+    for path, notes in file_notes.items():
+        for note in notes:
+            sources.setdefault(note, {})[path.name] = None
+    every_file = [path.name for path in file_notes]
+    prefix = every_file[0] if len(every_file) == 1 else counted(every_file, "file")
+    lines = [f"{listed(names)}: {note}" for note, names in sources.items()]
+    print(*lines, *(f"{prefix}: {note}" for note in common_notes), sep="\n", file=sys.stderr)

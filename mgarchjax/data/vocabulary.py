@@ -1,0 +1,60 @@
+"""The words that headings and cells are recognised by."""
+
+import re
+
+
+def keyword(heading: object) -> str:
+    """A heading without its case, spaces and punctuation, as the lists below spell it."""
+    return re.sub(r"[\W_]+", "", str(heading).casefold())
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+DATE_HEADINGS = frozenset(
+    _words(
+        "date dates datetime time timestamp day month period timeperiod observationdate tradedate "
+        "tradingdate pricedate datadate caldt datum zeit data fecha jour дата 日付 日期"
+    )
+)
+CLOCK_HEADINGS = frozenset(_words("time zeit uhrzeit heure hora"))
+COUNTER_HEADINGS = frozenset(("", *_words("unnamed0 x t n no nr obs row index id year")))
+ASSET_HEADINGS = _words("ticker symbol tic ric asset instrument security stock isin permno cusip")
+VAGUE_ASSET_HEADINGS = _words("id code name series seriesid variable currency gvkey")
+
+VOLUME_FIELDS = _words("volume volumen pxvolume turnover umsatz")
+RETURN_FIELDS = _words("logreturn logreturns logret return returns ret rendite")
+# Best first. CRSP's PRC is not adjusted and can be negative, so it follows the returns.
+VALUE_FIELDS = (
+    *_words(
+        "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice "
+        "close closelast closeprice closingprice pxlast last lastprice settle price nav "
+        "schlusskurs schluss zuletzt kurs dernier clôture cierre último value obsvalue"
+    ),
+    *RETURN_FIELDS,
+    "prc",
+)
+FIELDS = frozenset(
+    VALUE_FIELDS
+    + VOLUME_FIELDS
+    + _words(
+        "open high low vol bid ask vwap change changepercent dividend dividends dividendamount "
+        "stocksplits splitcoefficient splitfactor divcash capitalgains openint openinterest "
+        "adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow marketcap trades "
+        "eröffnung erster hoch tief stücke"
+    )
+)
+
+# Compared in lower case, with their punctuation.
+MISSING_MARKERS = frozenset(
+    (
+        "",
+        "#n/a n/a",
+        *_words(
+            "na n/a n.a. n.a nan -nan nat null (null) none nil nd n.d. n/d k.a. missing <na> "
+            "#n/a #na #nv #n/d #value! #wert! #div/0! #ref! #num! #name? #null! \\n "
+            ". .. ... - -- --- – — ? :"
+        ),
+    )
+)
