@@ -76,7 +76,7 @@ def finite_blocks(*arrays: Floats) -> Iterator[NDArray[np.intp]]:
 def cholesky_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
     """Factorise the matrices of some dates, or name the first that is not positive definite."""
     try:
-        return np.linalg.cholesky(covariance[dates])
+        return np.asarray(np.linalg.cholesky(covariance[dates]), dtype=np.float64)
     except np.linalg.LinAlgError:
         if len(dates) > 1:
             return np.concatenate([cholesky_at(covariance, date) for date in dates[:, None]])
@@ -92,3 +92,12 @@ def minimum_variance_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
     half = np.linalg.solve(factor, np.ones((*factor.shape[:2], 1)))
     weights = np.linalg.solve(factor.mT, half)[..., 0]
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def standardized_columns(name: str, columns: Floats) -> Floats:
+    """Give each column of (n, d) mean 0 and mean square 1, or name one that is constant."""
+    if (constant := np.ptp(columns, axis=0) == 0).any():
+        which = f"Column {constant.argmax()} of {name}" if columns.shape[1] > 1 else name
+        raise DataError(f"{which} never changes, so it has no correlations or shape.")
+    centred = columns - columns.mean(axis=0)
+    return centred / centred.std(axis=0)
