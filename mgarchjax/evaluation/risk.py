@@ -1,0 +1,199 @@
+"""Portfolio risk from covariance forecasts, and tests of value at risk.
+
+`level` is the probability of the tail, such as 0.01. Value at risk and expected shortfall are
+losses: they are positive when the tail holds negative returns, and in the units of the returns.
+A date whose forecast is NaN, as after a failed window, gets NaN figures.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mgarchjax.errors import DataError, InputError
+from mgarchjax.evaluation.arrays import (
+    Floats,
+    as_floats,
+    as_matrices,
+    check_fraction,
+    finite_blocks,
+    minimum_variance_at,
+)
+from mgarchjax.evaluation.result import HypothesisTest
+
+
+class TailRisk(NamedTuple):
+    """The loss exceeded with the tail's probability, and the mean loss in that tail."""
+
+    value_at_risk: Floats
+    expected_shortfall: Floats
+
+
+def portfolio_moments(
+    weights: ArrayLike, mean: ArrayLike, covariance: ArrayLike
+) -> tuple[Floats, Floats]:
+    """A portfolio's mean w′μ and volatility √(w′Hw) on each date, both (n,).
+
+    `covariance` is (n, d, d). `weights` and `mean` are (n, d), or (d,) if they never change.
+    """
+    matrices = as_matrices("covariance", covariance)
+    holdings = _for_each("weights", weights, matrices.shape[:2])
+    variance = np.einsum("ti,tij,tj->t", holdings, matrices, holdings)
+    # A perfect hedge can round to a variance just below zero.
+    gross = np.einsum("ti,tii,ti->t", holdings, matrices, holdings)
+    if (negative := variance < -1e-12 * gross).any():
+        raise DataError(
+            f"The covariance in row {negative.argmax()} gives the portfolio a negative variance."
+        )
+    centre = np.vecdot(holdings, _for_each("mean", mean, matrices.shape[:2]))
+    return centre, np.sqrt(np.maximum(variance, 0))
+
+
+def tail_risk(
+    mean: ArrayLike, volatility: ArrayLike, level: float, *, nu: ArrayLike | None = None
+) -> TailRisk:
+    """Value at risk and expected shortfall of the return μ + σz, in closed form.
+
+    z is standard normal, or Student t with unit variance and `nu` degrees of freedom, one number
+    or one for each date. Any portfolio of a multivariate normal or t law has this form. With q the
+    quantile at α = `level` and f the density of the normal or of the unscaled t,
+
+        normal   VaR = −μ − σq      ES = −μ + σ f(q) / α
+        t        VaR = −μ − σcq     ES = −μ + σc f(q) (ν + q²) / (α(ν − 1)),    c = √((ν − 2)/ν)
+    """
+    from scipy import special
+
+    _check_level(level)
+    sigma = as_floats("volatility", volatility, finite=False)
+    mu = _for_each("mean", mean, sigma.shape)
+    if (sigma < 0).any():
+        raise DataError(f"volatility cannot be negative, but it holds {np.nanmin(sigma):g}.")
+    if nu is None:
+        quantile = special.ndtri(level)
+        tail_mean = np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi) / level
+    else:
+        df = _for_each("nu", nu, sigma.shape)
+        if (df <= 2).any() or np.isinf(df).any():
+            raise InputError("nu must be finite and above 2, or the law has no unit variance.")
+        q = special.stdtrit(df, level)
+        log_density = -(df + 1) / 2 * np.log1p(q**2 / df) - special.betaln(df / 2, 0.5)
+        scale = np.sqrt((df - 2) / df)
+        quantile = scale * q
+        tail_mean = scale * np.exp(log_density) / np.sqrt(df) * (df + q**2) / (level * (df - 1))
+    return TailRisk(-mu - sigma * quantile, -mu + sigma * tail_mean)
+
+
+def simulated_tail_risk(draws: ArrayLike, level: float) -> TailRisk:
+    """Value at risk and expected shortfall from m simulated returns along the last axis.
+
+    The value at risk is the ⌈αm⌉-th worst loss. The expected shortfall is the mean of the worst
+    αm losses, the last of which may count in part (Acerbi and Tasche).
+    """
+    _check_level(level)
+    returns = np.atleast_1d(as_floats("draws", draws, finite=False))
+    # Rounding keeps 0.07 × 100 from counting as more than seven draws.
+    in_tail = round(level * returns.shape[-1], 9)
+    if in_tail < 1:
+        raise DataError(
+            f"level={level} needs at least {np.ceil(1 / level):.0f} draws along the last axis, "
+            f"not {returns.shape[-1]}."
+        )
+    last = int(np.ceil(in_tail)) - 1
+    worst = np.partition(returns, last, axis=-1)
+    quantile = np.where(np.isnan(returns).any(axis=-1), np.nan, worst[..., last])
+    total = worst[..., :last].sum(axis=-1) + (in_tail - last) * quantile
+    return TailRisk(-quantile, -total / in_tail)
+
+
+def minimum_variance_weights(covariance: ArrayLike) -> Floats:
+    """The fully invested weights H⁻¹1 / 1′H⁻¹1, (n, d), with short sales allowed."""
+    matrices = as_matrices("covariance", covariance)
+    weights = np.full(matrices.shape[:2], np.nan)
+    for dates in finite_blocks(matrices):
+        weights[dates] = minimum_variance_at(matrices, dates)
+    return weights
+
+
+def hedge_ratios(covariance: ArrayLike, instrument: int) -> Floats:
+    """How much of column j = `instrument` to sell per unit of each asset i: Hᵢⱼ / Hⱼⱼ, (n, d)."""
+    matrices = as_matrices("covariance", covariance)
+    if not isinstance(instrument, int | np.integer) or not 0 <= instrument < matrices.shape[1]:
+        raise InputError(
+            f"instrument must be a column's position, 0 to {matrices.shape[1] - 1}, "
+            f"not {instrument!r}."
+        )
+    variance = matrices[:, instrument, instrument]
+    if (flat := variance <= 0).any():
+        raise DataError(f"The instrument's variance is not positive in row {flat.argmax()}.")
+    return matrices[:, :, instrument] / variance[:, None]
+
+
+def breaches(returns: ArrayLike, value_at_risk: ArrayLike) -> NDArray[np.bool_]:
+    """Whether each of a portfolio's returns (n,) lost more than its value at risk.
+
+    A missing figure is refused, since it would pass for a date without a breach.
+    """
+    outcomes = as_floats("returns", returns, 1)
+    limits = as_floats("value_at_risk", value_at_risk)
+    return outcomes < -_for_each("value_at_risk", limits, outcomes.shape)
+
+
+def kupiec(breached: ArrayLike, level: float) -> HypothesisTest:
+    """Kupiec's test that breaches have the probability α = `level`.
+
+    For x breaches on n dates, LR = 2[x log(x / nα) + (n − x) log((n − x) / n(1 − α))] is χ²(1),
+    with 0 log 0 = 0. The χ² law is rough where fewer than about ten breaches are expected.
+    """
+    _check_level(level)
+    counts = np.bincount(_as_indicators(breached), minlength=2)
+    expected = counts.sum() * np.array([1 - level, level])
+    return HypothesisTest.chi_square(_likelihood_ratio(counts, expected), 1)
+
+
+def christoffersen_independence(breached: ArrayLike) -> HypothesisTest:
+    """Christoffersen's test that a breach is no more or less likely right after another.
+
+    With nᵢⱼ the moves from state i to state j, LR = 2 Σ nᵢⱼ log(nᵢⱼ n / nᵢ. n.ⱼ) is χ²(1).
+    Without breaches it is 0. The test assumes forecasts that do not overlap.
+    """
+    states = _as_indicators(breached)
+    if len(states) < 2:
+        raise DataError("A test of independence needs at least two dates.")
+    moves = np.bincount(2 * states[:-1] + states[1:], minlength=4).reshape(2, 2)
+    expected = np.outer(moves.sum(axis=1), moves.sum(axis=0)) / moves.sum()
+    return HypothesisTest.chi_square(_likelihood_ratio(moves, expected), 1)
+
+
+def christoffersen_coverage(breached: ArrayLike, level: float) -> HypothesisTest:
+    """Christoffersen's conditional coverage test: Kupiec's LR plus that of independence, χ²(2)."""
+    statistic = kupiec(breached, level).statistic + christoffersen_independence(breached).statistic
+    return HypothesisTest.chi_square(statistic, 2)
+
+
+def _check_level(level: float) -> None:
+    check_fraction("level", level)
+    if level > 0.5:
+        raise InputError(
+            f"level is the probability of the tail: for {100 * level:g}% value at risk, "
+            f"pass {1 - level:g}."
+        )
+
+
+def _for_each(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = as_floats(name, values, finite=False)
+    if array.shape != shape[len(shape) - array.ndim :]:
+        raise DataError(f"{name} has the shape {array.shape}, which does not fit {shape}.")
+    return np.broadcast_to(array, shape)
+
+
+def _as_indicators(breached: ArrayLike) -> NDArray[np.intp]:
+    flags = as_floats("breached", breached, 1)
+    if (other := (flags != 0) & (flags != 1)).any():
+        row = other.argmax()
+        raise DataError(f"breached must be true or false, but row {row} holds {flags[row]:g}.")
+    return flags.astype(np.intp)
+
+
+def _likelihood_ratio(counts: NDArray[np.intp], expected: Floats) -> float:
+    seen = counts > 0
+    return max(0.0, float(2 * counts[seen] @ np.log(counts[seen] / expected[seen])))
