@@ -1,0 +1,24 @@
+"""Matplotlib figures made from arrays, names and an index.
+
+Each function returns a `matplotlib.figure.Figure` that pyplot does not know of: save it with
+`savefig`, and let it go without closing. Names are drawn as literal text. Where there are too many
+series to draw, the figure shows a summary or a subset, and says which.
+"""
+
+from mgarchjax.report.figures_backtest import plot_breaches, plot_loss_differences
+from mgarchjax.report.figures_estimates import (
+    plot_correlations,
+    plot_rolling_parameters,
+    plot_volatilities,
+)
+from mgarchjax.report.figures_residuals import plot_cross_correlogram, plot_qq
+
+__all__ = [
+    "plot_breaches",
+    "plot_correlations",
+    "plot_cross_correlogram",
+    "plot_loss_differences",
+    "plot_qq",
+    "plot_rolling_parameters",
+    "plot_volatilities",
+]

@@ -1,0 +1,120 @@
+"""Figures that judge forecasts against what happened."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from mgarchjax.errors import DataError, InputError
+from mgarchjax.evaluation.arrays import as_columns, as_floats, check_fraction
+from mgarchjax.evaluation.risk import breaches
+from mgarchjax.report.figures_layout import (
+    GREY,
+    RED,
+    Names,
+    Timeline,
+    add_legend,
+    as_names,
+    draw_path,
+    panel_figure,
+)
+
+_MAX_BREACH_PANELS = 6
+# Okabe and Ito's colours, which stay distinct with colour blindness.
+_LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+
+def plot_breaches(
+    returns: ArrayLike,
+    value_at_risk: ArrayLike,
+    level: float,
+    names: Names = None,
+    index: ArrayLike | None = None,
+    *,
+    title: str = "Breaches of value at risk",
+) -> Figure:
+    """Returns against their value at risk at the tail probability `level`.
+
+    `value_at_risk` is (n,), or (n, m) for m models or assets. `returns` is (n,), or (n, m) if each
+    has its own. Beyond six, those whose count of breaches is farthest from the expected are drawn.
+    Dates without a figure are left as gaps, and are not counted.
+    """
+    check_fraction("level", level)
+    limits = as_columns("value_at_risk", value_at_risk, finite=False)
+    outcomes = as_columns("returns", returns, finite=False)
+    n, m = limits.shape
+    if outcomes.shape not in ((n, 1), (n, m)):
+        raise DataError(f"returns must have the shape ({n},) or {(n, m)}, not {outcomes.shape}.")
+    outcomes = np.broadcast_to(outcomes, (n, m))
+    labels = as_names(["Portfolio"] if names is None and m == 1 else names, m, longest=60)
+    timeline = Timeline(index, n)
+
+    usable = np.isfinite(limits) & np.isfinite(outcomes)
+    breached = np.zeros((n, m), dtype=bool)
+    if usable.any():
+        breached[usable] = breaches(outcomes[usable], limits[usable])
+    counts, dates = breached.sum(axis=0), usable.sum(axis=0)
+
+    shown = np.arange(m)
+    note = f"Grey: returns. Blue: the forecast of their {100 * level:g}% quantile. Red: breaches."
+    if m > _MAX_BREACH_PANELS:
+        shown = np.argsort(-np.abs(counts - level * dates), kind="stable")[:_MAX_BREACH_PANELS]
+        note += f"\nThe {len(shown)} of {m} whose count is farthest from the expected, worst first."
+    headings = [
+        f"{labels[i]}: {counts[i]} of {dates[i]:,} dates breached, {level * dates[i]:.1f} expected"
+        for i in shown
+    ]
+    figure, panels = panel_figure(title, note, headings, columns=1, row_height=1.8)
+    for axes, i in zip(panels, shown, strict=True):
+        axes.plot(timeline.x, outcomes[:, i], ".", color=GREY, alpha=0.5, markersize=2)
+        draw_path(axes, timeline.x, -limits[:, i])
+        hits = breached[:, i]
+        axes.plot(timeline.x[hits], outcomes[hits, i], "v", color=RED, markersize=4, clip_on=False)
+        timeline.label(axes)
+    return figure
+
+
+def plot_loss_differences(
+    losses: ArrayLike,
+    names: Names = None,
+    index: ArrayLike | None = None,
+    *,
+    benchmark: int = 0,
+    title: str = "Cumulative loss difference",
+) -> Figure:
+    """The running sum of each model's losses (n, m) less those in the column `benchmark`.
+
+    Dates on which any model has no finite loss count for none. The legend runs from the highest
+    total down. Beyond seven rivals, those with the lowest totals are named and the rest are grey.
+    """
+    table = as_floats("losses", losses, 2, finite=False)
+    n, m = table.shape
+    labels, timeline = as_names(names, m, longest=48), Timeline(index, n)
+    if m < 2:
+        raise DataError("Loss differences need at least two models.")
+    if not isinstance(benchmark, int | np.integer) or not 0 <= benchmark < m:
+        raise InputError(f"benchmark must be a column's position, 0 to {m - 1}, not {benchmark!r}.")
+
+    usable = np.isfinite(table).all(axis=1)
+    counted = np.where(np.expand_dims(usable, 1), table, 0)
+    totals = np.cumsum(counted - counted[:, [benchmark]], axis=0)
+    rivals = [i for i in np.argsort(totals[-1], kind="stable") if i != benchmark]
+    named, others = rivals[: len(_LINE_COLOURS)], rivals[len(_LINE_COLOURS) :]
+
+    note = "A falling line is a model doing better than the benchmark."
+    if others:
+        note += f" The best {len(named)} of {len(rivals)} are named; the rest are grey."
+    if not usable.all():
+        note += f"\nDates left out because a model has no finite loss: {np.sum(~usable):,}."
+    heading = f"Benchmark: {labels[benchmark]}"
+    figure, (axes,) = panel_figure(title, note, [heading], columns=1, row_height=4)
+    axes.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+    for i in others:
+        axes.plot(timeline.x, totals[:, i], color=GREY, alpha=0.35, linewidth=0.6)
+    # Colours follow the columns' order, so a model keeps its colour from one loss to the next.
+    lines = {
+        i: axes.plot(timeline.x, totals[:, i], color=colour, linewidth=1.2)[0]
+        for i, colour in zip(sorted(named), _LINE_COLOURS, strict=False)
+    }
+    add_legend(axes, [lines[i] for i in named[::-1]], [labels[i] for i in named[::-1]])
+    timeline.label(axes)
+    return figure

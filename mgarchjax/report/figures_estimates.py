@@ -1,0 +1,178 @@
+"""Figures of what a model estimates over time. NaN rows, from failed windows, are left as gaps."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from mgarchjax.errors import DataError
+from mgarchjax.evaluation.arrays import Floats, as_columns, as_matrices, finite_blocks
+from mgarchjax.report.figures_layout import (
+    BLUE,
+    MAX_PANELS,
+    Names,
+    Timeline,
+    as_names,
+    draw_heatmap,
+    draw_path,
+    new_figure,
+    panel_figure,
+    style,
+)
+
+_BAND = "median, with the middle 50% and 90% shaded"
+_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+def plot_volatilities(
+    volatility: ArrayLike,
+    names: Names = None,
+    index: ArrayLike | None = None,
+    *,
+    title: str = "Conditional volatility",
+) -> Figure:
+    """Volatilities (n, d): a panel each, or beyond twelve series their spread and a heat map."""
+    values = as_columns("volatility", volatility, finite=False)
+    n, d = values.shape
+    labels, timeline = as_names(names, d), Timeline(index, n)
+    if d <= MAX_PANELS:
+        return _path_panels(title, "", labels, values.T, timeline)
+
+    usable = _usable_dates("volatility", values)
+    typical = np.median(values[usable], axis=0)
+    if (typical <= 0).any():
+        raise DataError(f"The volatility of {labels[typical.argmin()]} is not positive.")
+    figure = new_figure(title, f"A summary of all {d} series.", 7.5)
+    spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
+    _draw_band(style(spread, f"Across series: {_BAND}"), timeline.x, _percentiles(values))
+    timeline.label(spread)
+
+    # An image has even columns, so each takes the latest row at or before its date.
+    first, last = timeline.x[0], max(timeline.x[-1], timeline.x[0] + 1e-3)
+    rows = np.searchsorted(timeline.x, np.linspace(first, last, 2000), side="right") - 1
+    style(detail, "Each series as a multiple of its own median")
+    relative = (values[rows] / typical).T
+    image = draw_heatmap(detail, relative, labels, "RdBu_r", LogNorm(1 / 3, 3), span=(first, last))
+    if image.colorbar is not None:
+        image.colorbar.set_ticks([1 / 3, 1 / 2, 1, 2, 3], labels=["≤ 1/3", "1/2", "1", "2", "≥ 3"])
+        image.colorbar.minorticks_off()
+    timeline.label(detail)
+    return figure
+
+
+def plot_correlations(
+    covariance: ArrayLike,
+    names: Names = None,
+    index: ArrayLike | None = None,
+    *,
+    title: str = "Conditional correlation",
+) -> Figure:
+    """The correlations in covariance or correlation matrices (n, d, d).
+
+    Up to five series get a panel for each pair. More get the pairs' spread on each date, and a
+    heat map of each pair's average.
+    """
+    matrices = as_matrices("covariance", covariance)
+    n, d = matrices.shape[:2]
+    if d < 2:
+        raise DataError("Correlations need at least two columns.")
+    labels, timeline = as_names(names, d), Timeline(index, n)
+    first, second = np.triu_indices(d, 1)
+    if len(first) <= MAX_PANELS:
+        headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
+        paths = _correlations(matrices)[:, first, second].T
+        return _path_panels(title, "", headings, paths, timeline)
+
+    usable = _usable_dates("covariance", matrices)
+    band, average = np.full((len(_PERCENTILES), n), np.nan), np.zeros((d, d))
+    for dates in finite_blocks(matrices):
+        block = _correlations(matrices[dates])
+        band[:, dates] = _percentiles(block[:, first, second])
+        average += block.sum(axis=0) / len(usable)
+    figure = new_figure(title, f"A summary of all {len(first):,} pairs of {d} series.", 8.5)
+    spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
+    _draw_band(style(spread, f"Across pairs: {_BAND}"), timeline.x, band)
+    timeline.label(spread)
+    draw_heatmap(style(detail, "Average over time"), average, labels, "RdBu_r", Normalize(-1, 1))
+    return figure
+
+
+def plot_rolling_parameters(
+    params: ArrayLike,
+    names: Iterable[object],
+    index: ArrayLike | None = None,
+    *,
+    title: str = "Estimates by window",
+) -> Figure:
+    """Estimates (windows, k), a panel each.
+
+    Beyond twelve, parameters whose labels agree up to the "[", such as all `beta1[…]`, share a
+    panel that shows their spread. The diagonal of a matrix such as `A1` is kept apart.
+    """
+    values = as_columns("params", params, finite=False)
+    full_names = [str(name) for name in names]
+    labels = as_names(full_names, values.shape[1], longest=60)
+    timeline = Timeline(index, len(values))
+    if len(labels) <= MAX_PANELS:
+        return _path_panels(title, "", labels, values.T, timeline)
+
+    families: dict[str, list[int]] = {}
+    for column, name in enumerate(full_names):
+        families.setdefault(_family(name), []).append(column)
+    note = f"{len(labels):,} parameters, grouped by name. A group shows its {_BAND}."
+    if len(families) > MAX_PANELS:
+        note += f"\nOnly the last {MAX_PANELS} of {len(families)} groups are drawn."
+    # Means come first in a model's parameters, and matter least here.
+    shown = list(families.items())[-MAX_PANELS:]
+    headings = [
+        labels[columns[0]] if len(columns) == 1 else f"{family} ({len(columns)} parameters)"
+        for family, columns in shown
+    ]
+    paths = [values[:, c[0]] if len(c) == 1 else _percentiles(values[:, c]) for _, c in shown]
+    return _path_panels(title, note, headings, paths, timeline)
+
+
+def _family(label: str) -> str:
+    stem, _, inside = label.removesuffix("]").partition("[")
+    row = inside[: len(inside) // 2]
+    return f"{stem}, diagonal" if inside == f"{row},{row}" else stem
+
+
+def _path_panels(
+    title: str, note: str, headings: list[str], paths: Iterable[Floats], timeline: Timeline
+) -> Figure:
+    """One panel for each path (n,) or band of percentiles (5, n)."""
+    columns = 1 if len(headings) <= 4 else 2
+    figure, panels = panel_figure(title, note, headings, columns=columns, row_height=1.7)
+    for axes, path in zip(panels, paths, strict=True):
+        (draw_path if path.ndim == 1 else _draw_band)(axes, timeline.x, path)
+        timeline.label(axes)
+    return figure
+
+
+def _percentiles(values: Floats) -> Floats:
+    return np.percentile(np.where(np.isfinite(values), values, np.nan), _PERCENTILES, axis=1)
+
+
+def _draw_band(axes: Axes, x: Floats, percentiles: Floats) -> None:
+    for low, high in (percentiles[[0, 4]], percentiles[[1, 3]]):
+        axes.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
+    draw_path(axes, x, percentiles[2])
+
+
+def _correlations(matrices: Floats) -> Floats:
+    variances = np.diagonal(matrices, axis1=1, axis2=2)
+    if (variances <= 0).any():
+        raise DataError("covariance has a variance that is not positive.")
+    scale = np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
+    return matrices / scale[:, :, None] / scale[:, None, :]
+
+
+def _usable_dates(name: str, values: Floats) -> list[int]:
+    dates = [date for block in finite_blocks(values) for date in block.tolist()]
+    if not dates:
+        raise DataError(f"{name} has no date without missing values, so there is nothing to draw.")
+    return dates
