@@ -74,7 +74,8 @@ def _with_header_aligned(table: Table, contents: list[Content]) -> Table:
         return table
     shifted = replace(table, header=(["", *table.header[0][:-1]],))
     has_row_names = contents[0] is not Content.NUMBER or _is_counter(shifted, 0)
-    is_titled = keyword(table.header[0][0]) in DATE_HEADINGS | {""}
+    first = keyword(table.header[0][0])
+    is_titled = not first or (first in DATE_HEADINGS and contents[1] is not Content.DATE)
     return shifted if has_row_names and not is_titled else table
 
 

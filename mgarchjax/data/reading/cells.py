@@ -1,6 +1,7 @@
 """What a cell, or a column of cells, holds: nothing, a number, a date or text."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from enum import Enum, auto
 
@@ -12,16 +13,16 @@ from mgarchjax.data.date_spellings import is_date
 from mgarchjax.data.vocabulary import MISSING_MARKERS
 
 # The patterns below are run by both Python and Arrow.
-_SPACES = " \u00a0\u202f\u2009"
 _CURRENCY = r"(?:US|R|C|A|HK)?[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY"
-# Applied in order, these leave a sign, digits, marks and an exponent.
+# Applied in order after NFKC, which makes digits and spaces plain, these
+# leave a sign, digits, marks and an exponent.
 NUMBER_REWRITES = (
-    (rf"[{_SPACES}]*(?:{_CURRENCY}|%)[{_SPACES}]*|^=?[\"']|[\"']$", ""),
+    (rf" *(?:{_CURRENCY}|%) *|^=?[\"']|[\"']$", ""),
     ("[−–]", "-"),
     (r"^\((.*)\)$", r"-\1"),
     (r"^([0-9.,]+)-$", r"-\1"),
-    (rf"([0-9])[{_SPACES}'’]([0-9]{{3}})", r"\1_\2"),
-    (rf"([0-9])[{_SPACES}'’]([0-9]{{3}})", r"\1_\2"),  # Matches overlap in 1 234 567.
+    (r"([0-9])[ '’]([0-9]{3})", r"\1_\2"),
+    (r"([0-9])[ '’]([0-9]{3})", r"\1_\2"),  # Matches overlap in 1 234 567.
 )
 
 
@@ -57,6 +58,7 @@ def content_of(cell: str) -> Content:
         return Content.DATE if len(cell) == 8 and is_date(cell) else Content.NUMBER
     if is_date(cell):
         return Content.DATE
+    cell = unicodedata.normalize("NFKC", cell)
     for pattern, replacement in _REWRITES:
         cell = pattern.sub(replacement, cell)
     return Content.NUMBER if _NUMBER.match(cell) else Content.TEXT

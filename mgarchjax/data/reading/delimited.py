@@ -82,7 +82,12 @@ def _readable_digits(lines: list[str], separator: str) -> int:
 
 
 def _find_separator(lines: list[str]) -> str:
-    present = [mark for mark in _SEPARATORS if 3 * sum(mark in line for line in lines) > len(lines)]
+    digits = {line: sum(map(str.isdigit, line)) for line in lines}
+    present = [
+        mark
+        for mark in _SEPARATORS
+        if sum(digits[line] for line in digits if mark in line) > sum(digits.values()) / 2
+    ]
     scores = {mark: _readable_digits(lines, mark) for mark in present}
     best = max(scores.values(), default=0)
     separator = next((mark for mark in present if scores[mark] >= 0.8 * best), None)

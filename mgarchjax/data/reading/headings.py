@@ -17,6 +17,7 @@ from mgarchjax.data.vocabulary import (
 from mgarchjax.data.wording import named, option, quoted
 from mgarchjax.errors import DataError
 
+_TICKER_LENGTH = 4
 _WORD_BREAK = re.compile(r"[\s._:/,|-]+")
 
 
@@ -48,7 +49,8 @@ def name_assets(
 ) -> dict[str, int]:
     """The column to read for each asset of a wide table, or of a file about one asset."""
     # Rows labelled "Ticker" or "Date" are likelier to hold names than rows of units are.
-    header = sorted(table.header[::-1], key=_label_rank)
+    nearest_first = table.header[::-1]
+    header = sorted(nearest_first, key=_label_rank)
     rows = [[row[column] for column in columns] for row in header]
     rows = [row for row in rows if any(row)]
     if len(rows) == 1:
@@ -86,8 +88,9 @@ def _is_row_of_fields(row: list[str], options: Options) -> bool:
     words = {_field_word(heading) for heading in row if heading}
     if options.field is not None and _field_word(options.field) in words:
         return True
-    known = len(words & FIELDS)
-    return (2 * known > len(words) or known > 3) and not words.isdisjoint(VALUE_FIELDS)
+    known, values = len(words & FIELDS), words.intersection(VALUE_FIELDS)
+    is_clear = known == len(words) or any(len(word) > _TICKER_LENGTH for word in values)
+    return bool(values) and (known > 3 or (is_clear and 2 * known > len(words)))
 
 
 def _fill_merged(row: list[str]) -> list[str]:

@@ -39,9 +39,6 @@ class _Profile:
     def contents(self, row: int, columns: list[int]) -> list[Content]:
         return [content_of(self.cells.columns[column][row].as_py()) for column in columns]
 
-    def has_number(self, row: int) -> bool:
-        return Content.NUMBER in self.contents(row, self.numbers)
-
     def is_surely_data(self, row: int) -> bool:
         values = self.contents(row, self.numbers)
         if self.dates:
@@ -52,10 +49,17 @@ class _Profile:
 
     def may_be_data(self, row: int) -> bool:
         """Rows beside the data that are empty or faulty belong to it, and are judged later."""
-        if self.dates:
-            return Content.DATE in self.contents(row, self.dates)
+        if Content.DATE in self.contents(row, self.dates):
+            return True
         values = self.contents(row, self.numbers)
-        return Content.NUMBER in values and values[0] is not Content.TEXT
+        # A digit tells a mistyped date or number from a label such as "Total".
+        leading = self.cells.columns[min(self.dates or self.numbers)][row].as_py()
+        has_digit = any(map(str.isdigit, leading))
+        if self.dates:
+            return has_digit and set(values) == {Content.NUMBER}
+        if Content.NUMBER in values:
+            return has_digit or values[0] is not Content.TEXT
+        return set(values) == {Content.EMPTY} and bool(leading.strip())
 
 
 def find_table(cells: Table, notes: list[str]) -> Table:
@@ -73,6 +77,8 @@ def find_table(cells: Table, notes: list[str]) -> Table:
         first = 1
     header_rows = _header_rows(profile, first)
     header = tuple([_tidy(cell) for cell in cells.row(row)] for row in header_rows)
+    if len(header) > 1:
+        notes.append(f"took {cells.unit}s {listed(cells.positions[header_rows])} as the header")
     asides = _asides(profile, first, last, header)
     _note_left_out(cells, sorted(set(range(first)) - set(header_rows)), "above", notes)
     _note_left_out(cells, asides, "inside", notes)

@@ -31,7 +31,7 @@ def parse_numbers(
     texts: dict[str, pa.Array] = {}
     for name, position in columns.items():
         cells = table.columns[position]
-        plain = _plain_numbers(cells, options, table.separator)
+        plain = _plain_numbers(cells, options)
         if plain is None:
             texts[name] = _bare_numbers(table, name, cells, options.na_values)
         else:
@@ -50,7 +50,7 @@ def _to_floats(cells: pa.Array) -> np.ndarray:
     return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def _plain_numbers(cells: pa.Array, options: Options, separator: str | None) -> np.ndarray | None:
+def _plain_numbers(cells: pa.Array, options: Options) -> np.ndarray | None:
     """The fast path: cells that are floats as they stand, and that cannot mean thousands."""
     if not is_text(cells):
         return _to_floats(cells)
@@ -60,7 +60,7 @@ def _plain_numbers(cells: pa.Array, options: Options, separator: str | None) -> 
         # A cast that fails is slow, so a few cells go first.
         probe = cells[:_PROBE_CELLS]
         _to_floats(probe)
-        if any(map(_proves_point, probe.to_pylist())) or (separator == "," and len(cells) < 2):
+        if any(map(_proves_point, probe.to_pylist())):
             return _to_floats(cells)
     return None
 
@@ -75,6 +75,7 @@ def _bare_numbers(table: Table, name: str, cells: pa.Array, markers: tuple[str, 
     cells = pc.if_else(is_missing(cells, markers), None, pc.utf8_trim_whitespace(cells))
     if not pc.any(pc.match_substring_regex(cells, r"[^0-9.,eE+-]|-$")).as_py():
         return cells
+    cells = pc.utf8_normalize(cells, "NFKC")
     percent = to_mask(pc.match_substring(cells, "%"))
     if percent.any():
         bare = to_mask(pc.match_substring_regex(cells, r"^[0-9.,eE+-]*[1-9][0-9.,eE+-]*$"))

@@ -1,0 +1,124 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from mgarchjax.data.reading import read_returns
+from mgarchjax.errors import DataWarning
+
+
+def dated(frame, dates, heading="Date"):
+    return frame.set_axis(pd.Index(dates, name=heading)).to_csv()
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%y",
+        "%m/%d/%y",
+        "%y-%m-%d",
+        "%d-%b-%y",
+        "%d%b%Y",
+        "%b %d, %Y",
+        "%A, %d %B %Y",
+        "%Y年%m月%d日",
+        "%Y-%m-%d 16:00",
+        "%Y-%m-%dT00:00:00.000Z",
+        "%Y-%m-%d 00:00:00+09:00",
+        "%m/%d/%Y 4:00:00 PM EST",
+    ],
+)
+@pytest.mark.parametrize("step", [1, -1])
+def test_spellings_in_both_directions(prices, returns, reads_as, spelling, step):
+    prices = prices[::step]
+    reads_as(dated(prices, prices.index.strftime(spelling)), returns)
+
+
+def test_month_names_in_other_languages(prices, returns, reads_as):
+    months = {1: "janv.", 2: "février", 3: "März"}
+    reads_as(dated(prices, [f"{d.day} {months[d.month]} {d.year}" for d in prices.index]), returns)
+
+
+@pytest.mark.parametrize(
+    ("origin", "unit"), [("1899-12-30", "1D"), ("1970-01-01", "1s"), ("1970-01-01", "1ms")]
+)
+def test_spreadsheet_days_and_unix_times(prices, returns, reads_as, origin, unit):
+    reads_as(dated(prices, (prices.index - pd.Timestamp(origin)) // pd.Timedelta(unit)), returns)
+
+
+@pytest.mark.parametrize("spelling", ["%Y%m", "%Y-%m", "%YM%m", "%b %Y", "%b-%y", "%m/%Y"])
+def test_months_stand_for_their_first_day(returns, reads_as, spelling):
+    months = pd.date_range("1998-01-01", periods=len(returns), freq="MS", unit="us", name="Date")
+    expected = returns.set_axis(pd.DatetimeIndex(months, freq=None))
+    reads_as(dated(returns, months.strftime(spelling), heading=""), expected)
+
+
+def test_year_month_and_day_in_three_columns(prices, returns, reads_as):
+    dates = prices.index
+    text = prices.assign(Year=dates.year, Month=dates.month, Day=dates.day).to_csv(index=False)
+    reads_as(text, returns)
+
+
+def test_day_or_month_first_is_never_guessed(write, refusal):
+    text = "Date,A\n01/02/2024,0.5\n01/03/2024,-0.5\n01/04/2024,0.25\n"
+    assert "'01/02/2024' is 2024-02-01 or 2024-01-02" in refusal(text)
+    assert "dayfirst=True (--dayfirst)" in refusal(text)
+    assert read_returns(write(text), dayfirst=True).index[0] == pd.Timestamp("2024-02-01")
+    assert read_returns(write(text), dayfirst=False).index[0] == pd.Timestamp("2024-01-02")
+    settled = text + "01/13/2024,0.1\n"
+    assert read_returns(write(settled)).index[0] == pd.Timestamp("2024-01-02")
+    assert "line 5, '01/13/2024' is not a date when the day" in refusal(settled, dayfirst=True)
+
+
+@pytest.mark.parametrize(
+    ("date", "line"), [("2024-01-02", 2), ("2024-02-01", 24), ("2024-03-25", 61)]
+)
+@pytest.mark.parametrize("fault", ["2024-02-30", "2024-0x-01"])
+def test_a_faulty_date_is_named(prices, refusal, date, line, fault):
+    assert f"line {line}, '{fault}' is not a date" in refusal(prices.to_csv().replace(date, fault))
+
+
+def test_values_without_a_date_are_named(prices, refusal):
+    assert "no date on line 24" in refusal(prices.to_csv().replace("2024-02-01", ""))
+
+
+def test_an_unknown_spelling_needs_its_format(prices, returns, reads_as, refusal):
+    text = dated(prices, prices.index.strftime("%Y day %j"))
+    assert "--date-format" in refusal(text)
+    reads_as(text, returns, date_format="%Y day %j")
+
+
+def test_repeated_dates_are_named(prices, returns, reads_as, refusal):
+    repeated = pd.concat([prices, prices.iloc[[5]]])
+    with pytest.warns(DataWarning, match="same values: 2024-01-09"):
+        reads_as(repeated.to_csv(), returns)
+    repeated.iloc[-1, 0] += 1
+    assert "2024-01-09 (first on line 7 and line 62)" in refusal(repeated.to_csv())
+
+
+def test_shuffled_rows_are_sorted(prices, returns, reads_as, capsys):
+    reads_as(prices.sample(frac=1, random_state=0).to_csv(), returns)
+    assert "out of order" in capsys.readouterr().err
+
+
+def test_intraday_times_keep_their_order_when_the_clocks_go_back(returns, write):
+    times = pd.date_range("2024-10-26", periods=len(returns), freq="h", tz="Europe/Berlin")
+    frame = read_returns(write(dated(returns, times)))
+    assert list(frame.index) == list(times)
+    assert np.array_equal(frame, returns)
+
+
+def test_a_time_in_its_own_column(returns, write):
+    times = pd.date_range("2024-01-13 11:00", periods=len(returns), freq="30min")
+    returns.insert(0, "Time", times.strftime("%I:%M %p"))
+    frame = read_returns(write(dated(returns, times.strftime("%d.%m.%Y"))))
+    assert (list(frame.index), list(frame)) == (list(times), ["USD", "JPY", "KRW"])
+
+
+def test_daily_files_from_different_zones_join_on_the_local_day(prices, returns, reads_as, write):
+    zones = {"USD": "America/New_York", "JPY": "Asia/Tokyo", "KRW": "Asia/Seoul"}
+    files = [write(prices[n].tz_localize(zone).to_csv(), f"{n}.csv") for n, zone in zones.items()]
+    reads_as(files, returns)
