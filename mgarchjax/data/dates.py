@@ -43,7 +43,7 @@ class Moments:
         return pd.DatetimeIndex(self.local - self.offsets, tz="UTC")
 
     def days(self) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(self.local.astype("datetime64[D]").astype(_MICROSECONDS))
+        return pd.DatetimeIndex(self.local, copy=False).normalize()
 
     @staticmethod
     def of(dates: pd.DatetimeIndex) -> "Moments":
@@ -86,6 +86,8 @@ def dates_from_numbers(numbers: np.ndarray, *, counts: bool) -> Moments | None:
             texts = numbers.astype(np.int64).astype(str)
             dates = pd.to_datetime(texts, format=spelling, errors="coerce")
             return None if dates.hasnans else Moments.of(dates)
+    steps = np.diff(numbers)
+    counts = counts and (whole or bool(np.all(steps >= 0) or np.all(steps <= 0)))
     if counts and low >= 10_000 and high < 80_000:
         return Moments(_SPREADSHEET_EPOCH + _duration(np.round(numbers * 86_400)))
     for per_second in (1, 1e3, 1e6, 1e9):

@@ -7,13 +7,13 @@ _POSITIVE_SHARE = 0.95
 
 
 def is_mostly_positive(series: np.ndarray) -> bool:
-    return bool(np.mean(series > 0) >= _POSITIVE_SHARE)
+    return bool(np.count_nonzero(series > 0) >= _POSITIVE_SHARE * len(series))
 
 
 def is_persistent(series: np.ndarray) -> bool:
     """Whether the series stays about as close to its last value as a random walk does."""
     centred = series - series.mean()
-    steps = np.diff(centred)
+    steps = centred[1:] - centred[:-1]
     # The Durbin-Watson ratio is near 2 for returns, and rarely over 60 / T for a random walk.
     limit = min(max(80 / len(series), 0.2), 1.0)
     return bool(steps @ steps < limit * (centred @ centred))

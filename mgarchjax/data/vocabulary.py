@@ -14,12 +14,12 @@ def _words(text: str) -> tuple[str, ...]:
 
 DATE_HEADINGS = frozenset(
     _words(
-        "date dates datetime time timestamp day month period timeperiod observationdate tradedate "
-        "tradingdate pricedate datadate caldt datum zeit data fecha jour дата 日付 日期"
+        "date dates datetime time timestamp day month year period timeperiod observationdate "
+        "tradedate tradingdate pricedate datadate caldt datum zeit data fecha jour дата 日付 日期"
     )
 )
 CLOCK_HEADINGS = frozenset(_words("time zeit uhrzeit heure hora"))
-COUNTER_HEADINGS = frozenset(("", *_words("unnamed0 x t n no nr obs row index id year")))
+COUNTER_HEADINGS = frozenset(("", *_words("unnamed0 x t n no nr obs row index id")))
 ASSET_HEADINGS = _words("ticker symbol tic ric asset instrument security stock isin permno cusip")
 VAGUE_ASSET_HEADINGS = _words("id code name series seriesid variable currency gvkey")
 

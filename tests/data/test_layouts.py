@@ -165,3 +165,34 @@ def test_fields_can_be_picked_as_columns(prices, write):
     path = write(quotes(prices["USD"]).to_csv(), "USD.csv")
     assert list(read_returns(path)) == ["USD"]
     assert list(read_returns(path, columns=["High", "Low"])) == ["High", "Low"]
+
+
+def test_only_the_first_of_two_tables_is_read(write, capsys):
+    months = ",Mkt-RF,RF\n192607,2.96,0.22\n192608,-2.64,0.25\n192609,0.36,0.23\n"
+    years = "\n Annual Factors \n,Mkt-RF,RF\n  1927,29.47,3.12\n  1928,35.39,3.56\n"
+    frame = read_returns(write(months + years))
+    assert frame["Mkt-RF"].tolist() == [2.96, -2.64, 0.36]
+    assert frame.index[-1] == pd.Timestamp("1926-09-01")
+    assert "second table, from line 6 on" in capsys.readouterr().err
+
+
+def test_a_header_as_numpy_writes_it(returns, reads_as):
+    text = "# " + returns.to_csv(sep=" ", index=False)
+    reads_as(text, returns.reset_index(drop=True))
+
+
+def test_rows_numbered_backwards_are_turned(returns, reads_as):
+    returns = returns.reset_index(drop=True)
+    reads_as(returns[::-1].to_csv(index_label="t"), returns)
+
+
+@pytest.mark.parametrize("units", ["", "-,-,-,-,-,-,-\n", ",$,$,$,$,$,shares\n"])
+def test_a_file_about_one_asset_is_named_after_the_file(prices, returns, reads_as, write, units):
+    text = quotes(prices["USD"]).to_csv().replace("Volume\n", "Volume\n" + units)
+    reads_as(write(text, "USD.csv"), returns[["USD"]])
+
+
+def test_two_encodings_of_an_accent_name_one_asset(prices, returns, reads_as):
+    long = prices.rename(columns={"USD": "Nestlé"}).reset_index().melt("Date", var_name="name")
+    long.loc[5, "name"] = "Nestle\u0301"
+    reads_as(long.to_csv(index=False), returns.rename(columns={"USD": "Nestlé"}))

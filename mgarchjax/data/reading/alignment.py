@@ -50,7 +50,7 @@ def align(frame: pd.DataFrame, kind: str, missing: str | None, notes: list[str])
 
 def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
     values = prices.to_numpy()
-    if (values <= 0).any():
+    if values.min() <= 0:
         rows, columns = np.nonzero(values <= 0)
         culprits = [
             f"{quoted(prices.columns[column])} is {values[row, column]:g} at {_place(prices, row)}"
@@ -64,9 +64,13 @@ def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
         )
     if len(prices) < 2:
         raise DataError("There is only one row of prices, and a return needs two. Add more dates.")
-    returns = np.diff(np.log(values), axis=0)
-    returns *= 100
-    return pd.DataFrame(returns, index=prices.index[1:], columns=prices.columns, copy=False)
+    # Column by column, which spares two temporary copies of a large table.
+    returns = np.empty((prices.shape[1], len(prices) - 1))
+    for series, out in zip(values.T, returns, strict=True):
+        logs = np.log(series)
+        np.subtract(logs[1:], logs[:-1], out=out)
+        out *= 100
+    return pd.DataFrame(returns.T, index=prices.index[1:], columns=prices.columns, copy=False)
 
 
 def _place(frame: pd.DataFrame, row: int) -> str:

@@ -1,14 +1,21 @@
 """From a wide or a long table to a frame with one column for each asset."""
 
+import unicodedata
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mgarchjax.data.limits import check_shape
-from mgarchjax.data.reading.cells import Content, column_content, is_missing, to_mask, trimmed_text
+from mgarchjax.data.reading.cells import (
+    Content,
+    bare_floats,
+    column_content,
+    is_missing,
+    to_mask,
+    trimmed_text,
+)
 from mgarchjax.data.reading.headings import (
     choose_field,
     is_field,
@@ -54,11 +61,15 @@ def to_assets(table: Table, file_stem: str, options: Options, notes: list[str]) 
         asked = [column for column in wordy if options.asks_for(title(table, column))]
         wordy = [column for column in wordy if column not in asked]
         dead = [c for c in free if contents[c] is Content.EMPTY and table.headings(c)]
+        dead = [column for column in dead if not is_field(title(table, column))]
         frame = _from_wide(
             table, sorted(numeric + asked + dead), timelines, file_stem, options, notes
         )
     else:
         frame = _from_long(table, key, numeric, timelines[0], options, notes)
+    if not timelines and any(_counts_down(table, column) for column in counters):
+        notes.append("the rows were numbered newest first, and are now oldest first")
+        frame = frame[::-1]
     if wordy:
         notes.append(f"left out {_titles(table, wordy)}, as not numbers")
     return frame
@@ -69,7 +80,9 @@ def _titles(table: Table, columns: list[int]) -> str:
 
 
 def _with_header_aligned(table: Table, contents: list[Content]) -> Table:
-    """R writes no heading, not even an empty one, over its row names."""
+    """NumPy writes a # before the first heading, and R writes nothing over its row names."""
+    if table.separator == " " and [row[0] for row in table.header[-1:]] == ["#"]:
+        return replace(table, header=([*table.header[-1][1:], ""],))
     if len(table.header) != 1 or table.header[0][-1] or contents[-1] is not Content.NUMBER:
         return table
     shifted = replace(table, header=(["", *table.header[0][:-1]],))
@@ -96,16 +109,24 @@ def _is_counter(table: Table, column: int) -> bool:
     heading = keyword("".join(table.headings(column)[-1:]))
     if heading not in COUNTER_HEADINGS | DATE_HEADINGS or (column > 0 and not heading):
         return False
-    try:
-        numbers = trimmed_text(table.columns[column]).cast(pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
+    numbers = bare_floats(table.columns[column])
+    if numbers is None:
         return False
-    steps = np.diff(numbers)
+    steps = np.diff(numbers if numbers[0] < numbers[-1] else numbers[::-1])
+    is_whole = bool(np.all(numbers % 1 == 0))
     if heading in DATE_HEADINGS:
-        return bool(np.all(steps > 0))
+        return is_whole or bool(np.all(steps > 0))
     if table.header and not heading:
-        return bool(np.all(numbers % 1 == 0))
-    return len(steps) > 1 and bool(np.all(steps >= 1) and np.median(steps) == 1)
+        return is_whole
+    is_count = len(steps) > 1 and np.all(steps >= 1) and np.median(steps) == 1
+    return bool(is_count and (heading or numbers.min() in (0, 1)))
+
+
+def _counts_down(table: Table, column: int) -> bool:
+    """An index without a heading tells nothing: pandas keeps it when a frame is reversed."""
+    numbers = bare_floats(table.columns[column])
+    is_titled = keyword("".join(table.headings(column))) not in ("", "unnamed0", "index")
+    return is_titled and numbers is not None and bool(np.all(np.diff(numbers) < 0))
 
 
 def _asset_column(
@@ -253,7 +274,7 @@ def _from_long(
     values = pd.DataFrame(parse_numbers(table, {field: fields[field]}, options, notes))
     values = _rows_with_dates(table, timeline, values)
     encoded = trimmed_text(table.columns[key]).take(timeline.rows).dictionary_encode()
-    names, assets = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    names, assets = _merge_spellings(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
     if "" in names:
         place = table.place(timeline.rows[np.argmax(assets == names.index(""))])
         raise DataError(f"There is no {_titles(table, [key])} on {place}. Name the asset there.")
@@ -265,3 +286,9 @@ def _from_long(
     wide = np.full((len(dates), len(names)), np.nan)
     wide[rows, assets] = values[field]
     return pd.DataFrame(wide, index=dates, columns=names)
+
+
+def _merge_spellings(names: list[str], codes: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Names that differ only in spaces or in how Unicode composes a letter are one asset."""
+    plain = pd.Index([" ".join(unicodedata.normalize("NFKC", name).split()) for name in names])
+    return pd.Index(names)[~plain.duplicated()].tolist(), plain.factorize()[0][codes]

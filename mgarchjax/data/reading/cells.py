@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from enum import Enum, auto
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -50,12 +51,15 @@ class Content(Enum):
     TEXT = auto()
 
 
+@lru_cache(maxsize=4096)
 def content_of(cell: str) -> Content:
     cell = cell.strip()
     if cell.lower() in MISSING_MARKERS:
         return Content.EMPTY
     if _NUMBER.match(cell):
-        return Content.DATE if len(cell) == 8 and is_date(cell) else Content.NUMBER
+        return (
+            Content.DATE if len(cell) == 8 and cell.isdigit() and is_date(cell) else Content.NUMBER
+        )
     if is_date(cell):
         return Content.DATE
     cell = unicodedata.normalize("NFKC", cell)
@@ -97,6 +101,14 @@ def is_missing(column: pa.Array, markers: Iterable[str] = ()) -> pa.Array:
 
 def trimmed_text(column: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+
+
+def bare_floats(column: pa.Array) -> np.ndarray | None:
+    """The values of a column in which every cell is a float as it stands."""
+    try:
+        return np.asarray(trimmed_text(column).cast(pa.float64()).to_numpy())
+    except pa.ArrowInvalid:
+        return None
 
 
 def spread(length: int, count: int) -> np.ndarray:

@@ -30,7 +30,7 @@ def split_text(text: bytes, separator: str | None) -> Table:
     if declaration := _DECLARATION.match(text):
         separator = separator or declaration[1].decode()
         text = text[declaration.end() - 1 :]
-    line_count = text.count(b"\n") + (not text.endswith(b"\n"))
+    line_count = count_lines(text)
     check_shape(line_count, 0)
     lines = _sample_lines(text)
     separator = separator or _find_separator([line[:_SAMPLE_CHARACTERS] for line in lines])
@@ -43,6 +43,10 @@ def split_text(text: bytes, separator: str | None) -> Table:
     if len(table) < line_count:
         _check_quotes_close(table, separator)
     return replace(table, separator=separator)
+
+
+def count_lines(text: bytes) -> int:
+    return text.count(b"\n") + (not text.endswith(b"\n"))
 
 
 def _sample_lines(text: bytes) -> list[str]:

@@ -13,6 +13,7 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from mgarchjax.data import limits
+from mgarchjax.data.reading.bulk import read_regular
 from mgarchjax.data.reading.decoding import to_utf8
 from mgarchjax.data.reading.delimited import split_text
 from mgarchjax.data.reading.layout import NoTableError, find_table
@@ -39,7 +40,8 @@ def read_table(path: Path, options: Options, notes: list[str]) -> Table:
         raise DataError("The file is empty. Export or download it again.")
     if text[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml", b"{", b"[{")):
         raise DataError("This is a web page, XML or JSON, not a table. Export the data as CSV.")
-    return find_table(split_text(text, options.separator), notes)
+    table = read_regular(text, options, notes)
+    return find_table(split_text(text, options.separator), notes) if table is None else table
 
 
 def _read_bytes(path: Path) -> bytes:

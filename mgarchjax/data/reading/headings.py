@@ -10,6 +10,7 @@ from mgarchjax.data.vocabulary import (
     ASSET_HEADINGS,
     DATE_HEADINGS,
     FIELDS,
+    MISSING_MARKERS,
     RETURN_FIELDS,
     VALUE_FIELDS,
     keyword,
@@ -68,8 +69,10 @@ def name_assets(
         unused = dict.fromkeys(heading for heading in fields if heading != field)
         notes.append(f"read {quoted(field)}, not {named(unused)}; {option('field')} picks another")
     rows = [[row[place] for place in chosen] for row in others if row != fields]
-    if len(chosen) == 1 and not any(row[0] for row in rows):
-        rows = [[file_stem]]
+    if len(chosen) == 1:
+        # In a file about one asset, only a heading over all of its fields can be its name.
+        spanning = [row[:1] for row in others if len(set(row)) == 1]
+        rows = [row for row in spanning if row[0].lower() not in MISSING_MARKERS] or [[file_stem]]
     return _by_name(rows or [[str(field)] * len(chosen)], [columns[p] for p in chosen], notes)
 
 

@@ -10,7 +10,7 @@ from mgarchjax.errors import DataError
 
 # In fewer rows, returns can seem persistent and prices can seem not to be.
 _ROWS_TO_JUDGE = 30
-_SAMPLE_ROWS = 5000
+_SAMPLE_ROWS = 2000
 # The usual step of a price, as a share of its level, is below this even in monthly data.
 _PRICE_STEP = 0.2
 
@@ -18,10 +18,10 @@ _PRICE_STEP = 0.2
 def decide_kind(frame: pd.DataFrame) -> str:
     """'prices' or 'returns', on which every column that tells must agree."""
     verdicts: dict[str, list[str]] = {"prices": [], "returns": [], "steady": [], "unclear": []}
-    for name, column in zip(frame.columns, frame.to_numpy().T, strict=True):
+    for name, column in zip(frame.columns.tolist(), frame.to_numpy().T, strict=True):
         # A risk-free rate comes with factor returns, and is as persistent as a price.
         if keyword(name) != "rf" or frame.shape[1] == 1:
-            verdicts[_judge(column[~np.isnan(column)][-_SAMPLE_ROWS:])].append(name)
+            verdicts[_judge(_telling_values(column))].append(name)
     prices, returns, steady, unclear = verdicts.values()
     if returns and not prices and not steady:
         return "returns"
@@ -40,19 +40,26 @@ def decide_kind(frame: pd.DataFrame) -> str:
     )
 
 
+def _telling_values(column: np.ndarray) -> np.ndarray:
+    """The latest values that are not zero: zeros are days without a move, or holes in prices."""
+    recent = column[-_SAMPLE_ROWS:]
+    recent = recent[np.abs(recent) > 0]
+    return recent if 2 * len(recent) > _SAMPLE_ROWS else column[np.abs(column) > 0]
+
+
 def _judge(series: np.ndarray) -> str:
     """'steady' is a level without memory: a pegged price, or gross returns."""
-    # Zeros tell nothing: they are days without a move, or holes in a price series.
-    series = series[series != 0]
     if len(series) < 2:
         return "returns" if (series < 0).any() else "steady" if len(series) else "unclear"
     series = series / np.abs(series).max()
     is_long = len(series) >= _ROWS_TO_JUDGE
+    if is_long and is_persistent(series):
+        return "prices" if is_mostly_positive(series) else "unclear"
+    if np.count_nonzero(series < 0) >= len(series) / 4:
+        return "returns"
     level, steps = np.median(series), np.abs(np.diff(series))
-    if np.median(steps) < _PRICE_STEP * level and np.mean(series > 0) > 0.75:
+    if np.median(steps) < _PRICE_STEP * level:
         # Ranks keep one mistyped price from hiding the memory of the rest.
         has_memory = not is_long or is_persistent(series.argsort(kind="stable").argsort())
         return "prices" if has_memory else "steady"
-    if is_long and is_persistent(series):
-        return "prices" if is_mostly_positive(series) else "unclear"
     return "unclear" if is_mostly_positive(series) else "returns"

@@ -77,10 +77,13 @@ def find_table(cells: Table, notes: list[str]) -> Table:
         first = 1
     header_rows = _header_rows(profile, first)
     header = tuple([_tidy(cell) for cell in cells.row(row)] for row in header_rows)
+    asides = _asides(profile, first, last, header)
+    if (title := _second_table(cells, first, asides, header)) is not None:
+        notes.append(f"left out a second table, from {cells.place(title)} on")
+        return find_table(cells.take(np.arange(title)), notes)
+    _note_left_out(cells, sorted(set(range(first)) - set(header_rows)), "above", notes)
     if len(header) > 1:
         notes.append(f"took {cells.unit}s {listed(cells.positions[header_rows])} as the header")
-    asides = _asides(profile, first, last, header)
-    _note_left_out(cells, sorted(set(range(first)) - set(header_rows)), "above", notes)
     _note_left_out(cells, asides, "inside", notes)
     _note_left_out(cells, list(range(last + 1, len(cells))), "below", notes)
     if blanks := int(cells.positions[last] - cells.positions[first]) - (last - first):
@@ -203,20 +206,32 @@ def _tidy(heading: str) -> str:
 def _asides(profile: _Profile, first: int, last: int, header: Iterable[list[str]]) -> list[int]:
     """Comments, section titles and repeats of the header between the rows of data."""
     leading = profile.cells.columns[0][first : last + 1]
+    suspects = ["^#", *(f"^{re.escape(row[0])}$" for row in header if row[0].isascii())]
     if 0 in profile.dates + profile.numbers:
-        wordy = pc.match_substring_regex(leading, r"^\s*(#|[^\d\s][^\d]*$)")
-    else:
-        titles = [f"^{re.escape(row[0])}$" for row in header if row[0].isascii()]
-        wordy = pc.match_substring_regex(leading, "|".join(["^#", *titles]))
+        suspects.append(r"^\s*[^\d\s][^\d]*$")
+    wordy = to_mask(pc.match_substring_regex(leading, "|".join(suspects)))
     asides = []
-    for row in (first + np.flatnonzero(to_mask(wordy))).tolist():
-        if content_of(leading[row - first].as_py()) is not Content.TEXT:
-            continue
+    for row in (first + np.flatnonzero(wordy)).tolist():
         entries = [_tidy(cell) for cell in profile.cells.row(row)]
         is_comment = leading[row - first].as_py().startswith("# ")
-        if is_comment or entries in header or (profile.dates and not any(entries[1:])):
+        is_lone_text = content_of(entries[0]) is Content.TEXT and not any(entries[1:])
+        is_title = is_lone_text and len(profile.dates + profile.numbers) > 1
+        if is_comment or is_title or entries in header:
             asides.append(row)
     return asides
+
+
+def _second_table(
+    cells: Table, first: int, asides: list[int], header: tuple[list[str], ...]
+) -> int | None:
+    """The row of a title under which the header and the dates start again, or change form."""
+    for row in asides:
+        if list(map(_tidy, cells.row(row))) in header and not any(cells.row(row - 1)[1:]):
+            start, restart = cells.row(first, 1)[0], cells.row(row + 1, 1)[0]
+            is_coarser = restart.isdigit() and start.isdigit() and len(restart) < len(start)
+            if restart == start or is_coarser:
+                return row - 1
+    return None
 
 
 def _note_left_out(cells: Table, rows: list[int], where: str, notes: list[str]) -> None:

@@ -47,7 +47,9 @@ def parse_numbers(
 
 
 def _to_floats(cells: pa.Array) -> np.ndarray:
-    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    if not pa.types.is_float64(cells.type):
+        cells = cells.cast(pa.float64(), safe=False)
+    return np.asarray(cells.to_numpy(zero_copy_only=False))
 
 
 def _plain_numbers(cells: pa.Array, options: Options) -> np.ndarray | None:
@@ -60,12 +62,13 @@ def _plain_numbers(cells: pa.Array, options: Options) -> np.ndarray | None:
         # A cast that fails is slow, so a few cells go first.
         probe = cells[:_PROBE_CELLS]
         _to_floats(probe)
-        if any(map(_proves_point, probe.to_pylist())):
+        if any(map(proves_point, probe.to_pylist())):
             return _to_floats(cells)
     return None
 
 
-def _proves_point(cell: str) -> bool:
+def proves_point(cell: str) -> bool:
+    """Whether a float has a point that cannot stand between thousands."""
     whole, point, fraction = cell.lstrip("+-").partition(".")
     return bool(point) and (len(fraction) != 3 or whole in ("", "0") or len(whole) > 3)
 
@@ -156,7 +159,7 @@ def _without_codes(
     found: dict[str, np.ndarray] = {}
     for name, column in values.items():
         codes = given
-        low = column[column <= max(_MISSING_CODES)]
+        low = column[column <= _MISSING_CODES[0]]
         # Among other values as low, as in basis points, -99.99 is a number like the rest.
         if len(low) and np.isin(low, [*_MISSING_CODES, *given]).all():
             found[name] = np.unique(low)

@@ -14,7 +14,15 @@ from mgarchjax.data.dates import (
     dates_from_numbers,
     parse_dates,
 )
-from mgarchjax.data.reading.cells import Content, is_missing, is_text, sample, to_mask, trimmed_text
+from mgarchjax.data.reading.cells import (
+    Content,
+    bare_floats,
+    is_missing,
+    is_text,
+    sample,
+    to_mask,
+    trimmed_text,
+)
 from mgarchjax.data.reading.options import Options
 from mgarchjax.data.reading.table import Table
 from mgarchjax.data.vocabulary import CLOCK_HEADINGS, DATE_HEADINGS, keyword
@@ -34,11 +42,16 @@ class Timeline:
         """Local days for daily data, so that markets in different zones line up; else instants."""
         days, instants = self.moments.days(), self.moments.instants()
         if assets is None:
-            is_daily = days.nunique() == instants.nunique()
+            is_daily = _count_distinct(days) == _count_distinct(instants)
         else:
             rows = pd.DataFrame({"asset": assets, "day": days, "instant": instants})
             is_daily = not rows.drop_duplicates().duplicated(["asset", "day"]).any()
         return days if is_daily else instants
+
+
+def _count_distinct(dates: pd.DatetimeIndex) -> int:
+    """Faster than hashing, because dates come nearly sorted."""
+    return 1 + int(np.count_nonzero(np.diff(np.sort(dates.asi8, kind="stable"))))
 
 
 def find_timelines(table: Table, contents: list[Content], options: Options) -> list[Timeline]:
@@ -98,11 +111,8 @@ def _from_calendar_columns(table: Table, words: list[set[str]]) -> Timeline | No
 
 
 def _from_numbers(table: Table, column: int, *, counts: bool) -> Timeline | None:
-    try:
-        numbers = trimmed_text(table.columns[column]).cast(pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
-        return None
-    moments = dates_from_numbers(numbers, counts=counts)
+    numbers = bare_floats(table.columns[column])
+    moments = None if numbers is None else dates_from_numbers(numbers, counts=counts)
     return None if moments is None else Timeline([column], np.arange(len(table)), moments)
 
 
