@@ -49,6 +49,7 @@ def align(frame: pd.DataFrame, kind: str, missing: str | None, notes: list[str])
 
 
 def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    """Percent log returns. The prices are overwritten."""
     values = prices.to_numpy()
     if values.min() <= 0:
         rows, columns = np.nonzero(values <= 0)
@@ -64,13 +65,14 @@ def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
         )
     if len(prices) < 2:
         raise DataError("There is only one row of prices, and a return needs two. Add more dates.")
-    # Column by column, which spares two temporary copies of a large table.
-    returns = np.empty((prices.shape[1], len(prices) - 1))
-    for series, out in zip(values.T, returns, strict=True):
-        logs = np.log(series)
-        np.subtract(logs[1:], logs[:-1], out=out)
-        out *= 100
-    return pd.DataFrame(returns.T, index=prices.index[1:], columns=prices.columns, copy=False)
+    # In place, because fresh memory for a large table costs more than the logarithms do.
+    values.flags.writeable = True
+    logs = np.empty(len(values))
+    for series in values.T:
+        np.log(series, out=logs)
+        np.subtract(logs[1:], logs[:-1], out=series[1:])
+        series *= 100
+    return pd.DataFrame(values[1:], index=prices.index[1:], columns=prices.columns, copy=False)
 
 
 def _place(frame: pd.DataFrame, row: int) -> str:
