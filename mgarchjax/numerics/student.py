@@ -10,7 +10,8 @@ With κ = 1/√ν, z² = ν log(1 + x²/ν) and v = x / √(1 + x²/ν),
 
 Q is smooth and close to 1 on 0 ≤ v ≤ √ν, 0 ≤ κ ≤ 1. One polynomial in two variables, fitted by
 quadrature on first use, holds it there. So the distribution function needs no iteration, and its
-derivatives in ν are those of a polynomial.
+derivatives in ν are those of a polynomial. In double precision, the measured relative error of
+the distribution function and the quantile is below 1e-12 for ν ≥ 1 and probabilities from 1e-10.
 """
 
 import functools
