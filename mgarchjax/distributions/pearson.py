@@ -51,12 +51,14 @@ def _fraction(u: ArrayLike, skewness: ArrayLike, excess_kurtosis: ArrayLike) -> 
     return -(linear + slope * u), 1 + (linear + square * u) * u
 
 
+@jax.jit
 def score(u: ArrayLike, skewness: ArrayLike, excess_kurtosis: ArrayLike) -> Array:
     """η(u), elementwise."""
     numerator, denominator = _fraction(u, skewness, excess_kurtosis)
     return numerator / denominator
 
 
+@jax.jit
 def poles(skewness: ArrayLike, excess_kurtosis: ArrayLike) -> Float[Array, "... 2"]:
     """The real roots of η's denominator in rising order, then NaN for each that is missing."""
     linear, square, _ = _coefficients(skewness, excess_kurtosis)

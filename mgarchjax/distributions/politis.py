@@ -10,6 +10,7 @@ an infinite variance, so a multiplier of U is a scale and not a standard deviati
 The functions check nothing and suit a likelihood. `Politis` checks its arguments.
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -76,6 +77,7 @@ def logpdf(
     return log_kernel(u, a0, quadratic, log_det) - log_normalizer(a0, correlation)
 
 
+@functools.partial(jax.jit, static_argnames="n")
 def sample(
     key: PRNGKeyArray, a0: Float[Array, " m"], correlation: Float[Array, "m m"], n: int
 ) -> Float[Array, "n m"]:
