@@ -1,1 +1,54 @@
-"""Multivariate GARCH estimation in JAX."""
+"""Multivariate GARCH estimation in JAX: exact derivatives and fast rolling refits.
+
+Names are imported when first used, so that `mgarchjax --help` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mgarchjax import datasets as datasets
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "backtest.refits": ["rolling"],
+    "backtest.result": ["Rolling"],
+    "data.reading": ["read_returns"],
+    "errors": [
+        "ConvergenceWarning",
+        "DataError",
+        "DataWarning",
+        "InferenceWarning",
+        "InputError",
+        "MGARCHWarning",
+        "ModelError",
+        "StationarityWarning",
+        "StorageError",
+    ],
+    "estimation.fitting": ["fit"],
+    "estimation.likelihood": ["hessian", "loglik", "scores"],
+    "estimation.result": ["Fit", "Forecast"],
+    "models.bekk": ["BEKK"],
+    "models.conditional": ["CCC", "DCC"],
+    "models.contract": ["Model"],
+    "models.garch": ["GARCH"],
+    "numerics.parameters": ["Constraint", "Parameter"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+_SUBMODULES = ["datasets"]
+
+__all__ = sorted([*_HOMES, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,75 @@
+"""Which rows make each window, and how the windows are cut into chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mgarchjax.errors import DataError
+from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_length
+from mgarchjax.numerics.description import check_count
+
+# A chain holds at most this many forecast rows, which bounds the memory of a long `step`.
+_MOST_ROWS_AHEAD = 1024
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The windows of `rows` rows of data. The cuts depend on no later row and on no machine."""
+
+    rows: int
+    window: int
+    step: int
+    horizon: int
+    expanding: bool
+
+    def __post_init__(self) -> None:
+        for name in ("window", "step", "horizon"):
+            check_count(name, getattr(self, name), least=1)
+        if self.window + self.horizon > self.rows:
+            raise DataError(
+                f"window={self.window} is too long for the {self.rows} rows of data: it leaves no "
+                f"row to forecast {self.horizon} ahead. Use a window of at most "
+                f"{self.rows - self.horizon}."
+            )
+
+    @property
+    def targets(self) -> int:
+        return self.rows - self.window
+
+    @property
+    def ends(self) -> np.ndarray:
+        """One past the last row of each window."""
+        return np.arange(self.window, self.rows, self.step)
+
+    @property
+    def rows_ahead(self) -> int:
+        """How many forecast origins each refit serves."""
+        return min(self.step, self.targets)
+
+    @property
+    def length(self) -> int:
+        return padded_length(int(self.ends[-1] if self.expanding else self.window))
+
+    @property
+    def chain_length(self) -> int:
+        return max(1, min(CHAIN_LENGTH, _MOST_ROWS_AHEAD // self.step))
+
+    @property
+    def chain_count(self) -> int:
+        return -(-len(self.ends) // self.chain_length)
+
+    def windows_of(self, chains: range) -> slice:
+        size = self.chain_length
+        return slice(chains.start * size, min(chains.stop * size, len(self.ends)))
+
+    def cut(self, returns: np.ndarray, exog: np.ndarray, chains: range) -> Chains:
+        size = self.chain_length
+        rows = self.length + size * self.rows_ahead + self.horizon - 1
+        pieces = []
+        for chain in chains:
+            ends = self.ends[self.windows_of(range(chain, chain + 1))]
+            begins = 0 * ends if self.expanding else ends - self.window
+            first = begins[0]
+            data = (pad_rows(values[first:], rows) for values in (returns, exog))
+            pieces.append((*data, pad_rows(begins - first, size), pad_rows(ends - begins, size)))
+        return Chains(*(np.stack(field) for field in zip(*pieces, strict=True)))

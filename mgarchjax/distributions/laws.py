@@ -1,0 +1,66 @@
+"""The laws of the innovations, as a model's likelihood and simulation need them."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import PRNGKeyArray
+
+from mgarchjax.numerics.description import Description
+from mgarchjax.numerics.linalg import Scalar, Vector
+from mgarchjax.numerics.logarithm import log
+from mgarchjax.numerics.parameters import Parameter, Params
+
+
+class Law(Description):
+    """An elliptical law. Its log-density is `log_constant + log_kernel(ε′H⁻¹ε) − log|H|/2`."""
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {}
+
+    @abc.abstractmethod
+    def log_constant(self, params: Params, dim: int) -> Any: ...
+
+    @abc.abstractmethod
+    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar: ...
+
+    @abc.abstractmethod
+    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
+        """One innovation, for H = I."""
+
+
+class Normal(Law):
+    def log_constant(self, params: Params, dim: int) -> float:
+        return -dim / 2 * math.log(2 * math.pi)
+
+    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
+        return -quadratic / 2
+
+    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
+        return jax.random.normal(key, (dim,))
+
+
+class StudentT(Law):
+    """Student's t with `nu` degrees of freedom, scaled so that H is its covariance."""
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {"nu": Parameter(start=7.0, lower=2.05, upper=500.0)}
+
+    def log_constant(self, params: Params, dim: int) -> Scalar:
+        nu = params["nu"]
+        return gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * jnp.log(jnp.pi * (nu - 2))
+
+    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
+        nu = params["nu"]
+        return -(nu + dim) / 2 * log(1 + quadratic * (1 / (nu - 2)))
+
+    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
+        normal_key, mixing_key = jax.random.split(key)
+        chi_square = jax.random.chisquare(mixing_key, params["nu"])
+        return jax.random.normal(normal_key, (dim,)) * jnp.sqrt((params["nu"] - 2) / chi_square)
+
+
+LAWS: dict[str, Law] = {"normal": Normal(), "t": StudentT()}

@@ -1,0 +1,96 @@
+"""Fit one model to one sample."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mgarchjax.data.panel import Panel, as_panel, check_estimable
+from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
+from mgarchjax.estimation.estimator import Batch, estimate
+from mgarchjax.estimation.plan import Plan, make_plan
+from mgarchjax.estimation.regressors import check_identified, regressors_for
+from mgarchjax.estimation.result import Fit
+from mgarchjax.estimation.windows import Chains, padded_length
+from mgarchjax.models.contract import Model, check_model
+
+
+def fit(
+    model: Model,
+    returns: Any,
+    *,
+    method: Any = None,
+    optimizer: Any = None,
+    start: Any = None,
+    starts: int | None = None,
+    fixed: Any = None,
+    exog: Any = None,
+) -> Fit:
+    """Estimate a model, in float64 whatever the caller's JAX setting.
+
+    Args:
+        model: A description such as `DCC(dist="t")`.
+        returns: A DataFrame, Series or array whose rows are time, oldest first.
+        method: The estimator, such as "joint" or "two-step". `None` is the model's usual one.
+        optimizer: An Optax optimiser, in place of the built-in one.
+        start: A fit, or values by label, to start from. Without `starts` it is the only start.
+        starts: How many starting points to try. `None` leaves it to the model.
+        fixed: Values by label for parameters that are not to be estimated.
+        exog: Regressors for the mean of every column, one row for each row of returns.
+    """
+    panel, regressors = checked_data(model, returns, exog)
+    plan = make_plan(
+        model,
+        panel,
+        regressors,
+        method=method,
+        optimizer=optimizer,
+        start=start,
+        starts=starts,
+        fixed=fixed,
+    )
+    check_sample(plan, panel, regressors)
+    rows = len(panel.values)
+    batch = Batch(
+        Chains.single(panel.values, regressors.values), padded_length(rows), unrelated=True
+    )
+    result = Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
+    _report_faults(result)
+    return result
+
+
+def checked_data(model: Model, returns: Any, exog: Any) -> tuple[Panel, Panel]:
+    check_model(model)
+    panel = as_panel(returns)
+    if panel.values.shape[0] < panel.values.shape[1]:
+        # A transposed array must be named as such, before the model objects to its width.
+        check_estimable(panel, min_rows=1)
+    return panel, regressors_for(panel, exog)
+
+
+def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
+    check_estimable(panel, min_rows=plan.fewest_rows)
+    if regressors.names:
+        check_identified(regressors, intercept="mu" in plan.layout.slices)
+
+
+def _report_faults(result: Fit) -> None:
+    plan = result._plan
+    if not np.isfinite(result._estimates.theta).all() or (
+        np.isfinite(plan.fixed).any() and not np.isfinite(result.loglik)
+    ):
+        given = [name for name in ("start", "fixed") if np.isfinite(getattr(plan, name)).any()]
+        raise ModelError(
+            f"{result.model!r} has no finite likelihood at any starting point: a covariance or "
+            "correlation matrix is not positive definite, or it overflows."
+            + (f" Check the values in {' and '.join(given)}." if given else "")
+        )
+    if not result.converged:
+        warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
+    if not result.model.constrained_stationary and result.persistence >= 1:
+        warnings.warn(
+            f"{result.model!r} has a spectral radius of {result.persistence:.6f}, so it is not "
+            "covariance stationary and its long forecasts grow without limit.",
+            StationarityWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,63 @@
+"""The likelihood and its derivatives as pure functions, in the caller's precision."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mgarchjax.errors import DataError, ModelError
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Model, check_model
+from mgarchjax.models.layouts import layout_of
+from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.linalg import Scalar
+from mgarchjax.numerics.parameters import Layout, Params
+
+
+def loglik(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Scalar:
+    """The log-likelihood of the returns `x`, with its constants.
+
+    It works under `jit`, `grad`, `hessian` and `vmap`, in `theta` and in `x`. `theta` is a
+    dictionary such as `fit.theta`. Start-up values and targets are computed from `x`.
+    """
+    layout, vector, sample = _as_arrays(model, theta, x, exog)
+    return filtering.total_loglik(model, layout.unflatten(vector), sample)
+
+
+def scores(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Float[Array, "rows k"]:
+    """The gradient of each row's log-likelihood, in the order of `fit.params`."""
+    layout, vector, sample = _as_arrays(model, theta, x, exog)
+    return jax.jacfwd(lambda at: filtering.row_logliks(model, layout.unflatten(at), sample))(vector)
+
+
+def hessian(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Float[Array, "k k"]:
+    """The second derivatives of `loglik`, in the order of `fit.params`."""
+    layout, vector, sample = _as_arrays(model, theta, x, exog)
+    return jax.hessian(lambda at: filtering.total_loglik(model, layout.unflatten(at), sample))(
+        vector
+    )
+
+
+def _as_arrays(model: Model, theta: Params, x: Any, exog: Any) -> tuple[Layout, Array, Sample]:
+    check_model(model)
+    returns = _as_columns(x, "x")
+    regressors = returns[:, :0] if exog is None else _as_columns(exog, "exog")
+    if len(regressors) != len(returns):
+        raise DataError(f"exog has {len(regressors)} rows and x has {len(returns)}.")
+    layout = layout_of(model, returns.shape[1], regressors.shape[1])
+    given = {name: jnp.shape(value) for name, value in theta.items()}
+    if given != layout.shapes:
+        raise ModelError(
+            f"For {returns.shape[1]} columns, theta of {model!r} must hold arrays of shapes "
+            f"{layout.shapes}, not {given}."
+        )
+    vector = layout.flatten(theta).astype(returns.dtype)
+    return layout, vector, Sample.of(returns, regressors, len(returns))
+
+
+def _as_columns(values: Any, name: str) -> Array:
+    array = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, float)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must have one row a date, and has shape {array.shape}.")
+    return array.reshape(len(array), -1)

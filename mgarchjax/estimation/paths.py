@@ -1,0 +1,71 @@
+"""The compiled programs behind a fit's paths, forecasts and simulations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarchjax.estimation.windows import pad_rows, padded_length
+from mgarchjax.models import filtering, forecasting
+from mgarchjax.models.contract import Model
+from mgarchjax.models.layouts import layout_of
+from mgarchjax.models.means import Rows
+from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.parameters import Params
+from mgarchjax.numerics.programs import Program, one_kernel
+
+
+def padded_sample(returns: np.ndarray, exog: np.ndarray, estimation_rows: int) -> Sample:
+    length = padded_length(len(returns))
+    weights = (pad_rows(np.ones(rows), length) for rows in (len(returns), estimation_rows))
+    return Sample(pad_rows(returns, length), pad_rows(exog, length), *weights)  # type: ignore[arg-type]
+
+
+def evaluate(function: Any, model: Model, vector: np.ndarray, sample: Sample, *args: Any) -> Any:
+    """`function(model, theta, sample, *args)`, compiled. The function must be hashable."""
+    return _evaluate((function, model), vector, sample, *args)
+
+
+@Program
+def _evaluate(static: tuple[Any, Model], vector: Array, sample: Sample, *args: Any) -> Any:
+    function, model = static
+    theta = layout_of(model, sample.returns.shape[1], sample.exog.shape[1]).unflatten(vector)
+    return one_kernel(lambda: function(model, theta, sample, *args))
+
+
+def residuals_and_variances(model: Model, theta: Params, sample: Sample) -> tuple[Rows, Rows]:
+    params, residuals = filtering.prepare(model, theta, sample)
+    _, variances = filtering.scan_states(
+        model, params, residuals, sample.weights, lambda state, _: model.variances(params, state)
+    )
+    return residuals, variances
+
+
+def covariances(model: Model, theta: Params, sample: Sample) -> Array:
+    params, residuals = filtering.prepare(model, theta, sample)
+    return filtering.scan_states(
+        model, params, residuals, sample.weights, lambda state, _: model.covariance(params, state)
+    )[1]
+
+
+def persistence(model: Model, theta: Params, sample: Sample) -> Array | None:
+    return model.persistence(filtering.prepare(model, theta, sample)[0])
+
+
+def unconditional_covariance(model: Model, theta: Params, sample: Sample) -> Array | None:
+    return model.unconditional_covariance(filtering.prepare(model, theta, sample)[0])
+
+
+def forecasts(model: Model, theta: Params, sample: Sample, exog: Array) -> tuple[Array, ...]:
+    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
+    return forecasting.forecast(model, forecasting.origin_after(model, theta, sample), offsets)
+
+
+def simulations(model: Model, theta: Params, sample: Sample, exog: Array, seeds: Array) -> Array:
+    """One path for each row of `seeds`, which are the two words of a Threefry key."""
+    origin = forecasting.origin_after(model, theta, sample)
+    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
+    keys = jax.random.wrap_key_data(jnp.asarray(seeds), impl="threefry2x32")
+    return jax.vmap(lambda key: forecasting.simulate(model, origin, offsets, key))(keys)

@@ -1,0 +1,233 @@
+"""A fitted model."""
+
+import math
+import warnings
+from collections import OrderedDict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from mgarchjax.data.panel import Panel
+from mgarchjax.errors import InferenceWarning, ModelError
+from mgarchjax.estimation import paths, status
+from mgarchjax.estimation.estimator import Estimates
+from mgarchjax.estimation.extension import extended
+from mgarchjax.estimation.inference import Inference, Uncertainty
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.regressors import later_regressors
+from mgarchjax.estimation.summary import summary_text
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Model
+from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.description import check_count
+
+
+def correlations_of(covariance: np.ndarray) -> np.ndarray:
+    volatility = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / (volatility[..., :, None] * volatility[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Row j is for j + 1 steps past the end of the sample.
+
+    Attributes:
+        mean: The expected returns, (h, d).
+        covariance: The covariance of the returns about `mean`, (h, d, d).
+        shock_covariance: The expected conditional covariance. It differs from `covariance` only
+            where the mean has lags, which carry earlier shocks forward.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    shock_covariance: np.ndarray
+
+    @property
+    def volatility(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return correlations_of(self.covariance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `mg.fit` returns. Anything costly is computed when first asked for."""
+
+    _plan: Plan
+    _panel: Panel
+    _exog: Panel
+    _estimates: Estimates
+    _estimation_rows: int
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r} to {self.nobs} rows of {self._plan.dim}: {self.status}>"
+
+    @property
+    def model(self) -> Model:
+        return self._plan.model
+
+    @property
+    def method(self) -> str:
+        return self._plan.method
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, in the data's own units."""
+        return pd.Series(self._estimates.theta, index=self._labels, name="params", copy=True)
+
+    @property
+    def theta(self) -> OrderedDict[str, Array]:
+        """The estimates as a pytree in the caller's precision, its leaves ordered as `params`."""
+        return self._plan.layout.unflatten(jnp.asarray(self._estimates.theta))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the first-order conditions hold, in every stage."""
+        return bool(status.is_converged(self._estimates))
+
+    @cached_property
+    def status(self) -> str:
+        """Why the fit did not converge, or which bounds bind."""
+        plan = self._plan
+        return status.describe(plan.layout, self._labels, self._estimates.at(None), plan.fixed)[0]
+
+    @property
+    def nobs(self) -> int:
+        return len(self._panel.values)
+
+    @property
+    def num_params(self) -> int:
+        """The parameters that were estimated, and the targeted moments."""
+        return int(np.isnan(self._plan.fixed).sum()) + self.model.targeted_count(self._plan.dim)
+
+    @cached_property
+    def loglik(self) -> float:
+        """The full joint log-likelihood with its constants, over every row."""
+        known = self._estimates.loglik
+        return float(self._evaluate(filtering.total_loglik) if known is None else known)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.num_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.num_params - 2 * self.loglik
+
+    def param_cov(self, kind: str = "robust") -> pd.DataFrame:
+        """The covariance of the estimates: "robust", "hessian" or "opg".
+
+        A parameter that is fixed, on a bound or not identified has NaN; a warning gives the reason.
+        """
+        uncertainty = self._uncertainty(kind)
+        for reason in uncertainty.reasons(self._labels):
+            warnings.warn(reason, InferenceWarning, stacklevel=2)
+        return pd.DataFrame(uncertainty.covariance, index=self._labels, columns=self._labels)
+
+    def stderr(self, kind: str = "robust") -> pd.Series:
+        """The square root of the diagonal of `param_cov(kind)`."""
+        return pd.Series(np.sqrt(np.diag(self.param_cov(kind))), index=self._labels, name="stderr")
+
+    def summary(self, kind: str = "robust") -> str:
+        """The estimates and their standard errors, as a table to print."""
+        return summary_text(self, kind)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """(T, d, d). Row t is the covariance of row t given the rows before it."""
+        return self._evaluate(paths.covariances)[: self.nobs]
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        return correlations_of(self.covariance)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._panel.frame(self._residuals_and_variances[0])
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self._panel.frame(np.sqrt(self._residuals_and_variances[1]))
+
+    @property
+    def std_residuals(self) -> pd.DataFrame:
+        """Each residual over its own volatility, so the columns are still correlated."""
+        residuals, variances = self._residuals_and_variances
+        return self._panel.frame(residuals / np.sqrt(variances))
+
+    @cached_property
+    def persistence(self) -> float:
+        """The rate at which forecasts forget the present: α + β, or a spectral radius.
+
+        It is below 1 if the model is covariance stationary, and NaN if the model defines none.
+        """
+        value = self._evaluate(paths.persistence)
+        return math.nan if value is None else float(value)
+
+    @cached_property
+    def unconditional_covariance(self) -> np.ndarray:
+        """The limit of the forecasts of the shocks' covariance, (d, d)."""
+        if self.persistence >= 1:
+            raise ModelError(
+                f"The persistence is {self.persistence:.6g}, which is not below 1, so there is no "
+                "unconditional covariance."
+            )
+        value = self._evaluate(paths.unconditional_covariance)
+        if value is None:
+            raise ModelError(f"{self.model!r} does not define an unconditional covariance.")
+        return value
+
+    def forecast(self, h: int = 1, *, exog: Any = None) -> Forecast:
+        """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`."""
+        check_count("h, the number of steps ahead,", h, least=1)
+        arrays = self._evaluate(paths.forecasts, later_regressors(self._exog, exog, h))
+        return Forecast(*(array.copy() for array in arrays))
+
+    def simulate(self, n: int, *, paths: int = 1, seed: int, exog: Any = None) -> np.ndarray:
+        """Returns for the `n` rows after the sample, of shape (paths, n, d)."""
+        check_count("n", n, least=1)
+        check_count("paths", paths, least=1)
+        check_count("seed", seed)
+        return self._simulate(later_regressors(self._exog, exog, n), paths, seed)
+
+    def update(self, rows: Any, *, exog: Any = None) -> "Fit":
+        """A new fit, filtered on through later rows with the same estimates, start-up and targets."""
+        panel, regressors = extended(self._panel, self._exog, rows, exog)
+        estimates = replace(self._estimates, loglik=None)
+        return replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+
+    def _simulate(self, exog: np.ndarray, count: int, seed: int) -> np.ndarray:
+        seeds = np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
+        return self._evaluate(paths.simulations, exog, seeds).copy()
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return self._plan.layout.labels(self._panel.names + self._exog.names)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return paths.padded_sample(self._panel.values, self._exog.values, self._estimation_rows)
+
+    def _evaluate(self, function: Any, *args: Any) -> Any:
+        return paths.evaluate(function, self.model, self._estimates.theta, self._sample, *args)
+
+    @cached_property
+    def _residuals_and_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        residuals, variances = self._evaluate(paths.residuals_and_variances)
+        return residuals[: self.nobs], variances[: self.nobs]
+
+    @cached_property
+    def _inference(self) -> Inference:
+        rows = self._estimation_rows
+        sample = paths.padded_sample(self._panel.values[:rows], self._exog.values[:rows], rows)
+        return Inference(self._plan, self._estimates, sample)
+
+    def _uncertainty(self, kind: str) -> Uncertainty:
+        return self._inference.uncertainty(kind)

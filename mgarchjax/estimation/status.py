@@ -1,0 +1,54 @@
+"""Say in words how each window's estimation ended."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mgarchjax.estimation.estimator import Estimates
+from mgarchjax.numerics.parameters import Layout
+from mgarchjax.numerics.quasi_newton import Status
+
+_ON_THE_LIMIT = 1e-9
+_MOST_NAMED = 4
+_FAILURES = {
+    Status.ABANDONED: "the search stopped short of an optimum",
+    Status.STALLED: "no step raises the likelihood, yet its gradient is not zero",
+    Status.OUT_OF_STEPS: "the optimiser ran out of steps before the gradient was zero",
+    Status.NOT_FINITE: "the likelihood is not finite, as the covariances are not positive definite",
+    Status.DEGENERATE: "the window is degenerate, with a constant column or collinear columns",
+}
+
+
+def some_of(items: Sequence[str], separator: str = ", ") -> str:
+    more = f"{separator}and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return separator.join(items[:_MOST_NAMED]) + more
+
+
+def is_converged(estimates: Estimates) -> np.ndarray:
+    return (estimates.status == Status.CONVERGED).all(-1)
+
+
+def binding_limits(layout: Layout, estimates: Estimates, fixed: np.ndarray) -> np.ndarray:
+    """Which of `layout.limits` hold an estimate back."""
+    movable = np.array([np.isnan(fixed[limit.positions]).any() for limit in layout.limits], bool)
+    return movable & (layout.slack(estimates.theta / estimates.units) < _ON_THE_LIMIT)
+
+
+def describe(
+    layout: Layout, labels: Sequence[str], estimates: Estimates, fixed: np.ndarray
+) -> list[str]:
+    """One sentence for each window. The estimates have one axis of windows."""
+    messages = ["converged"] * len(estimates.theta)
+    binding = binding_limits(layout, estimates, fixed)
+    for window in np.flatnonzero(binding.any(1)):
+        limits = [layout.limits[place] for place in np.flatnonzero(binding[window])]
+        bounds = [f"{limit.expression(labels)} is at its {limit.side} bound" for limit in limits]
+        messages[window] = f"converged; {some_of(bounds, '; ')}"
+    for window in np.flatnonzero(~is_converged(estimates)):
+        codes = estimates.status[window]
+        messages[window] = f"not converged: {_FAILURES[Status(codes.max())]}"
+        if codes.min() < codes.max() < Status.DEGENERATE:
+            messages[window] += (
+                f" ({some_of([labels[i] for i in np.flatnonzero(codes == codes.max())])})"
+            )
+    return messages

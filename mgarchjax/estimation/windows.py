@@ -1,0 +1,108 @@
+"""Samples in the shapes that are compiled: chains of padded windows, some chains to a call."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.programs import Program, across_lanes, one_kernel
+from mgarchjax.numerics.threads import parallel_map
+
+#: The most windows in a chain. A single fit is a chain of one, and shares its compiled program.
+CHAIN_LENGTH = 64
+
+
+def padded_length(rows: int) -> int:
+    """One of eight lengths an octave, so that a few more rows need no new program."""
+    grain = max(64, 2 ** (rows.bit_length() - 4))
+    return -(-rows // grain) * grain
+
+
+def pad_rows(values: np.ndarray, rows: int) -> np.ndarray:
+    padded = np.zeros((rows, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values[:rows]
+    return padded
+
+
+class Chains(NamedTuple):
+    """Stretches of data, each with the windows that lie in it. Every array's first axis is chains.
+
+    Window w of a chain is its `counts[w]` rows from `offsets[w]`. Unused places at the end of a
+    chain have a count of zero.
+    """
+
+    returns: Any
+    exog: Any
+    offsets: Any
+    counts: Any
+
+    @classmethod
+    def single(cls, returns: np.ndarray, exog: np.ndarray) -> "Chains":
+        rows = padded_length(len(returns)) + CHAIN_LENGTH
+        counts = pad_rows(np.array([len(returns)]), CHAIN_LENGTH)
+        return cls(
+            pad_rows(returns, rows)[None],
+            pad_rows(exog, rows)[None],
+            0 * counts[None],
+            counts[None],
+        )
+
+    def sample(self, window: Array, length: int) -> Sample:
+        """One window of one chain, inside a compiled function."""
+        returns, exog = (
+            lax.dynamic_slice_in_dim(values, self.offsets[window], length)
+            for values in (self.returns, self.exog)
+        )
+        return Sample.of(returns, exog, self.counts[window])
+
+
+# Given one chain, that chain's other arguments, a window's position and the carry: the next carry
+# and the window's results.
+WindowStep = Callable[[Chains, Any, Array, Any], tuple[Any, Any]]
+
+
+def scan_windows(step: WindowStep, chains: Chains, arguments: Any, carry: Any = None) -> Any:
+    """Step along the windows of each chain, with the chains under `vmap`."""
+    # The step is needed once for its shapes and once to run, and `jit` traces it only once.
+    step = jax.jit(step)
+
+    def one_chain(chain: Chains, arguments: Any) -> Any:
+        def one_window(window: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            carry, results = step(chain, arguments, window, state[0])
+            return carry, jax.tree.map(
+                lambda table, row: lax.dynamic_update_index_in_dim(table, row, window, 0),
+                state[1],
+                results,
+            )
+
+        first = jnp.zeros_like(used)
+        shapes = jax.eval_shape(step, chain, arguments, first, carry)[1]
+        tables = jax.tree.map(
+            lambda row: jnp.zeros((len(chain.counts), *row.shape), row.dtype), shapes
+        )
+        return lax.fori_loop(first, used, one_window, (carry, tables))[1]
+
+    used = (chains.counts > 0).sum(1).max()
+    return one_kernel(across_lanes, one_chain, chains, arguments)
+
+
+def run_chains(
+    program: Program, static: Hashable, chains: Chains, arguments: Any, lanes: int
+) -> Any:
+    """Call `program(static, chains, arguments)` on `lanes` chains at a time, on every core."""
+    total = len(chains.counts)
+    leaves, structure = jax.tree.flatten((chains, arguments))
+
+    def run(first: int) -> Any:
+        group = [leaf[first : first + lanes] for leaf in leaves]
+        if first + lanes > total:
+            group = [pad_rows(leaf, lanes) for leaf in group]
+        return program(static, *jax.tree.unflatten(structure, group))
+
+    results = parallel_map(run, range(0, total, lanes))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)

@@ -1,0 +1,263 @@
+"""CCC and DCC: univariate margins, joined by a model of their standardised residuals."""
+
+import abc
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from mgarchjax.errors import ModelError
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Model, State, Weights
+from mgarchjax.models.correlations import (
+    ConstantCorrelation,
+    DynamicCorrelation,
+    Uncorrelated,
+    correlation_matrix,
+    pair_correlations,
+)
+from mgarchjax.models.garch import GARCH
+from mgarchjax.models.lagged import check_orders
+from mgarchjax.models.margins import Margins, Standardise
+from mgarchjax.models.means import Rows
+from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.description import option
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.parameters import Constraint, Parameter, Params
+
+
+def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
+    return tuple(margins) if isinstance(margins, list | tuple) else margins  # type: ignore[return-value]
+
+
+class ConditionalCorrelation(Model):
+    """Hₜ = Dₜ Rₜ Dₜ, with the volatilities Dₜ from `margins` and Rₜ from `dependence`."""
+
+    margins: Model | tuple[Model, ...] = eqx.field(
+        default=GARCH(), static=True, kw_only=True, converter=_hashable
+    )
+
+    methods: ClassVar[tuple[str, ...]] = ("two-step", "joint")
+
+    def __check_init__(self) -> None:
+        for margin in self._distinct_margins:
+            if not isinstance(margin, Model) or isinstance(margin, ConditionalCorrelation):
+                raise ModelError(
+                    "margins must be a univariate model such as GARCH(), or a list with one for "
+                    f"each column, not {margin!r}."
+                )
+            for name, parameter in margin.parameters(1).items():
+                if math.prod(parameter.columns(1).shape[:-1]) != 1:
+                    raise ModelError(
+                        f"A margin's parameters must be single numbers: {name} is not."
+                    )
+
+    @property
+    def _distinct_margins(self) -> set[Model]:
+        return set(self.margins) if isinstance(self.margins, tuple) else {self.margins}
+
+    @property
+    @abc.abstractmethod
+    def dependence(self) -> Model:
+        """The model of the standardised residuals."""
+
+    @abc.abstractmethod
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        """The stages that follow those of the margins."""
+
+    def marginal(self, dim: int) -> Margins:
+        return _marginal(self, dim)
+
+    def _parts(self, params: Params) -> tuple[Margins, Params]:
+        return self.marginal(len(params["ones"])), params["dependence"]
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return self.marginal(dim).parameters(dim) | self.dependence.parameters(dim)
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        return self.marginal(dim).constraints(dim) + self.dependence.constraints(dim)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        margins = self.marginal(len(second_moment)).starting_points(second_moment)
+        dependence = self.dependence.starting_points(second_moment)
+        return [
+            {**margins[index % len(margins)], **dependence[index % len(dependence)]}
+            for index in range(max(len(margins), len(dependence)))
+        ]
+
+    def start_count(self, dim: int) -> int:
+        return self.marginal(dim).start_count(dim) if dim <= 5 else 1
+
+    def targeted_count(self, dim: int) -> int:
+        return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
+
+    def stages(self, method: str, dim: int) -> list[Stage]:
+        margins = self.marginal(dim)
+        stages = margins.first_stages() + self.dependence_stages(method, Standardise(margins))
+        if method != "joint":
+            return stages
+        if any(margin.dist != "normal" for margin, _ in margins.groups):
+            raise ModelError(
+                "A margin's own dist only steers the first stage of the two-step estimator, so a "
+                "joint fit cannot estimate it. Use method='two-step', or normal margins."
+            )
+        return [*stages, LikelihoodStage(self, seeded=True, complete=True)]
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        dim = residuals.shape[1]
+        margins, dependence = self.marginal(dim), self.dependence
+        params = margins.moments(theta, residuals, weights)
+        standardised, _ = margins.standardise(params, residuals, weights)
+        own = filtering.with_derived(
+            dependence, theta, dependence.moments(theta, standardised, weights)
+        )
+        return {**params, "dependence": own, "ones": jnp.ones(dim, residuals.dtype)}
+
+    @property
+    def moments_use_parameters(self) -> bool:
+        return True
+
+    def first_state(self, params: Params) -> State:
+        margins, own = self._parts(params)
+        return margins.first_state(params), self.dependence.first_state(own)
+
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        margins, own = self._parts(params)
+        standardised = shock / jnp.sqrt(self.variances(params, state))
+        return margins.step(params, state[0], shock), self.dependence.step(
+            own, state[1], standardised
+        )
+
+    def expected_step(self, params: Params, state: State) -> State:
+        margins, own = self._parts(params)
+        return margins.expected_step(params, state[0]), self.dependence.expected_step(own, state[1])
+
+    def variances(self, params: Params, state: State) -> Vector:
+        return self._parts(params)[0].variances(params, state[0])
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        correlation = self.dependence.covariance(params["dependence"], state[1])
+        return correlation * linalg.outer(jnp.sqrt(self.variances(params, state)))
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        variances = self.variances(params, state)
+        standardised = shock / jnp.sqrt(variances)
+        density = self.dependence.log_density(params["dependence"], state[1], standardised)
+        return density - linalg.log_product(variances) / 2
+
+    def log_constant(self, params: Params, dim: int) -> Any:
+        return self.dependence.log_constant(params["dependence"], dim)
+
+    def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
+        standardised = self.dependence.draw(params["dependence"], state[1], key)
+        return standardised * jnp.sqrt(self.variances(params, state))
+
+    @property
+    def constrained_stationary(self) -> bool:
+        return all(margin.constrained_stationary for margin in self._distinct_margins)
+
+    def persistence(self, params: Params) -> Scalar | None:
+        margins, own = self._parts(params)
+        slowest, joint = margins.persistence(params), self.dependence.persistence(own)
+        return None if slowest is None or joint is None else jnp.maximum(slowest, joint)
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:
+        margins, own = self._parts(params)
+        variances = margins.unconditional_covariance(params)
+        correlation = self.dependence.unconditional_covariance(own)
+        if variances is None or correlation is None:
+            return None
+        return correlation * linalg.outer(jnp.sqrt(linalg.diagonal(variances)))
+
+
+@lru_cache(maxsize=256)
+def _marginal(model: ConditionalCorrelation, dim: int) -> Margins:
+    if dim < 2:
+        raise ModelError(
+            f"{type(model).__name__} needs at least two columns, and the data have one. "
+            "Use GARCH() for one series."
+        )
+    margins = model.margins if isinstance(model.margins, tuple) else (model.margins,) * dim
+    if len(margins) != dim:
+        raise ModelError(
+            f"There are {len(margins)} margins for {dim} columns. Give one, or one a column."
+        )
+    return Margins.of(margins, model)
+
+
+class SampleCorrelation(MomentStage):
+    standardise: Standardise = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("rho",)
+
+    def __call__(self, theta: Params, sample: Sample) -> Params:
+        standardised = self.standardise(theta, sample)[0].returns
+        return {"rho": pair_correlations(linalg.second_moment(standardised, sample.moment_weights))}
+
+
+class Decorrelate(Transform):
+    """The standardised residuals with their constant correlation taken out."""
+
+    standardise: Standardise = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        sample, jacobian = self.standardise(theta, sample)
+        precision, logdet = linalg.inverse_logdet(
+            correlation_matrix(theta["rho"], sample.returns.shape[1])
+        )
+        whitened = linalg.matmul(sample.returns, linalg.cholesky(precision))
+        return sample._replace(returns=whitened), jacobian - sample.weights.sum() * logdet / 2
+
+
+class CCC(ConditionalCorrelation):
+    """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
+
+    Attributes:
+        margins: One univariate model, or one a column. Their own means are ignored.
+        diagonal: Hold R at the identity: the pure diagonal model.
+    """
+
+    diagonal: bool = option(False)
+
+    @property
+    def dependence(self) -> Model:
+        return (Uncorrelated if self.diagonal else ConstantCorrelation)(mean="zero", dist=self.dist)
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        law = LikelihoodStage(
+            Uncorrelated(mean="zero", dist=self.dist),
+            transform=standardise if self.diagonal else Decorrelate(standardise),
+            complete=True,
+        )
+        return [law] if self.diagonal else [SampleCorrelation(standardise), law]
+
+
+class DCC(ConditionalCorrelation):
+    """Engle's dynamic conditional correlation: Hₜ = Dₜ Rₜ Dₜ, where Rₜ rescales
+
+    Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, with z = D⁻¹ε and Q̄ = z′z/T.
+
+    Attributes:
+        p, q: The numbers of a and of b.
+        margins: One univariate model, or one a column. Their own means are ignored.
+    """
+
+    p: int = option(1, positional=True)
+    q: int = option(1, positional=True)
+
+    def __check_init__(self) -> None:
+        check_orders(self.p, self.q)
+
+    @property
+    def dependence(self) -> Model:
+        return DynamicCorrelation(self.p, self.q, mean="zero", dist=self.dist)
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        return [LikelihoodStage(self.dependence, transform=standardise, complete=True)]

@@ -1,0 +1,145 @@
+"""Models of standardised residuals z, which have zero mean and unit variances."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mgarchjax.models.contract import Model, State, Weights
+from mgarchjax.models.garch import MOST_PERSISTENCE
+from mgarchjax.models.lagged import (
+    LaggedModel,
+    News,
+    Pending,
+    as_matrix,
+    lag_names,
+    spread_over_lags,
+)
+from mgarchjax.models.means import Rows
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.description import option
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.parameters import Constraint, Parameter, Params
+
+
+def correlation_matrix(rho: Vector, dim: int) -> Matrix:
+    lower = linalg.lower_triangle(rho, dim, strict=True)
+    return lower + lower.T + jnp.eye(dim, dtype=rho.dtype)
+
+
+def pair_correlations(second_moment: Matrix) -> Vector:
+    return linalg.to_correlation(second_moment)[np.tril_indices(len(second_moment), -1)]
+
+
+class ConstantCorrelation(Model):
+    """R does not change. Outside the positive definite matrices the likelihood is not finite."""
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {"rho": Parameter("pair")}
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        return [{"rho": pair_correlations(second_moment)}]
+
+    def start_count(self, dim: int) -> int:
+        return 1
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        return {"ones": jnp.ones(residuals.shape[1], residuals.dtype)}
+
+    def derive(self, params: Params) -> Params:
+        correlation = correlation_matrix(params["rho"], len(params["ones"]))
+        precision, logdet = linalg.inverse_logdet(correlation)
+        return {"R": correlation, "precision": precision, "logdet": logdet}
+
+    def first_state(self, params: Params) -> State:
+        return ()
+
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        return state
+
+    def expected_step(self, params: Params, state: State) -> State:
+        return state
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        return params["R"]
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        quadratic = linalg.inner(linalg.vecmat(shock, params["precision"]), shock)
+        return self.law.log_kernel(params, quadratic, len(shock))
+
+    def log_constant(self, params: Params, dim: int) -> Any:
+        return self.law.log_constant(params, dim) - params["logdet"] / 2
+
+    def persistence(self, params: Params) -> Scalar:
+        return jnp.zeros(())
+
+    def unconditional_covariance(self, params: Params) -> Matrix:
+        return params["R"]
+
+
+class Uncorrelated(ConstantCorrelation):
+    """R is the identity."""
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {}
+
+    def derive(self, params: Params) -> Params:
+        return {"R": jnp.diag(params["ones"]), "logdet": 0.0}
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        return self.law.log_kernel(params, linalg.inner(shock, shock), len(shock))
+
+
+class DynamicCorrelation(LaggedModel):
+    """Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, and Rₜ is Qₜ with a unit diagonal."""
+
+    targeting: bool = option(True)
+
+    @property
+    def entrywise(self) -> bool:
+        return True
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return dict.fromkeys(lag_names("a", self.p) + lag_names("b", self.q), Parameter(lower=0.0))
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        return [Constraint(dict.fromkeys(self.parameters(dim), 1.0), upper=MOST_PERSISTENCE)]
+
+    def start_count(self, dim: int) -> int:
+        return (3 if dim <= 12 else 2) * min(max(self.p, self.q), 2) if self.q else 1
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        # One pair of weights must suit every correlation, so a falls as the panel widens.
+        a = 0.05 * len(second_moment) ** -0.7
+        starts = ((a, 0.975 - a), (2 * a, 0.55), (a / 2.5, 0.997 - a / 2.5))
+        return [
+            spread_over_lags("a", self.p, shocks, last)
+            | spread_over_lags("b", self.q, memory, last)
+            for shocks, memory in starts
+            for last in (False, True)[: max(self.p, self.q, 1)]
+        ]
+
+    def targeted_count(self, dim: int) -> int:
+        return dim * (dim - 1) // 2
+
+    def free_intercept(self, params: Params) -> Matrix:
+        raise NotImplementedError("Q̄ is always targeted.")
+
+    def news_term(self, params: Params, lag: int, news: News) -> Matrix:
+        return params[f"a{lag}"] * as_matrix(news[0])
+
+    def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
+        return params[f"b{lag}"] * covariance
+
+    def covariance(self, params: Params, state: Pending) -> Matrix:
+        return linalg.to_correlation(state[0])
+
+    def log_density(self, params: Params, state: Pending, shock: Vector) -> Scalar:
+        # Rescaling z, not Q, saves a pass over the matrix and over each of its tangents.
+        scales = linalg.diagonal(state[0])
+        logdet, quadratic = linalg.logdet_quadratic(state[0], shock * jnp.sqrt(scales))
+        logdet = logdet - linalg.log_product(scales)
+        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+
+    def unconditional_covariance(self, params: Params) -> Matrix:
+        return linalg.to_correlation(params["S"])

@@ -1,0 +1,98 @@
+"""Run any model over a sample: its residuals, its states and its likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from mgarchjax.models.contract import Model, State, Weights
+from mgarchjax.models.means import Rows
+from mgarchjax.models.stages import Sample
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Scalar, Vector
+from mgarchjax.numerics.parameters import Params
+
+
+def regression_offsets(theta: Params, exog: Float[Array, "rows m"], dim: int) -> Rows:
+    if not exog.shape[1]:
+        return jnp.zeros((len(exog), dim), exog.dtype)
+    return linalg.matmul(exog, theta["delta"])
+
+
+def first_mean_state(model: Model, sample: Sample) -> Any:
+    return model.mean_model.initial_state(linalg.average(sample.returns, sample.moment_weights))
+
+
+def residuals_of(model: Model, theta: Params, sample: Sample) -> Rows:
+    offsets = regression_offsets(theta, sample.exog, sample.returns.shape[1])
+    state = first_mean_state(model, sample)
+    return model.mean_model.residuals(theta, state, sample.returns, offsets)
+
+
+def with_derived(model: Model, theta: Params, moments: Params) -> Params:
+    params = {**theta, **moments}
+    return {**params, **model.derive(params)}
+
+
+def prepare(
+    model: Model, theta: Params, sample: Sample, moments: Params | None = None
+) -> tuple[Params, Rows]:
+    """The `params` that the model's methods take, and the residuals."""
+    residuals = residuals_of(model, theta, sample)
+    if moments is None:
+        moments = model.moments(theta, residuals, sample.moment_weights)
+    return with_derived(model, theta, moments), residuals
+
+
+def keep_if(real: Array, new: Any, old: Any) -> Any:
+    """Padding leaves a state as it was, so that the last state is that of the last real row."""
+    return jax.tree.map(lambda after, before: jnp.where(real, after, before), new, old)
+
+
+def scan_states(
+    model: Model,
+    params: Params,
+    residuals: Rows,
+    weights: Weights,
+    observe: Callable[[State, Vector], Any] = lambda state, shock: None,
+) -> tuple[State, Any]:
+    """The state after the last row, and `observe(state before the row, shock)` for each row."""
+
+    def one_row(state: State, row: tuple[Vector, Scalar]) -> tuple[State, Any]:
+        shock, weight = row
+        return keep_if(weight > 0, model.step(params, state, shock), state), observe(state, shock)
+
+    return lax.scan(one_row, model.first_state(params), (residuals, weights))
+
+
+def row_logliks(
+    model: Model, theta: Params, sample: Sample, moments: Params | None = None
+) -> Float[Array, " rows"]:
+    params, residuals = prepare(model, theta, sample, moments)
+    _, densities = scan_states(
+        model, params, residuals, sample.weights, lambda *row: model.log_density(params, *row)
+    )
+    return sample.weights * (densities + model.log_constant(params, residuals.shape[1]))
+
+
+def total_loglik(
+    model: Model, theta: Params, sample: Sample, moments: Params | None = None
+) -> Scalar:
+    """The sum of `row_logliks`, added up inside the scan, which is faster."""
+    params, residuals = prepare(model, theta, sample, moments)
+    dim = residuals.shape[1]
+
+    def one_row(carry: tuple[State, Scalar], row: tuple[Vector, Scalar]) -> tuple[Any, None]:
+        (state, total), (shock, weight) = carry, row
+        total = total + weight * model.log_density(params, state, shock)
+        return (keep_if(weight > 0, model.step(params, state, shock), state), total), None
+
+    start = (model.first_state(params), jnp.zeros((), residuals.dtype))
+    # With one column, the loop's own overhead is as large as a step.
+    (_, total), _ = lax.scan(
+        one_row, start, (residuals, sample.weights), unroll=4 if dim == 1 else 1
+    )
+    return total + sample.weights.sum() * model.log_constant(params, dim)

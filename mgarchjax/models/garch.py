@@ -1,0 +1,106 @@
+"""Univariate ARCH, GARCH and GJR-GARCH."""
+
+import jax.numpy as jnp
+
+from mgarchjax.errors import ModelError
+from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
+from mgarchjax.numerics.description import check_count, option
+from mgarchjax.numerics.linalg import Matrix, Vector
+from mgarchjax.numerics.parameters import Constraint, Parameter, Params
+
+# Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
+MOST_PERSISTENCE = 1 - 1.000001e-6
+# The sums of α and of β: the usual peak, a slow one and a fast one.
+_STARTS = ((0.07, 0.89), (0.015, 0.98), (0.15, 0.4))
+
+
+class GARCH(LaggedModel):
+    """hₜ = ω + Σᵢ αᵢ ε²ₜ₋ᵢ + Σₖ γₖ ε²ₜ₋ₖ 1(εₜ₋ₖ < 0) + Σⱼ βⱼ hₜ₋ⱼ, for one column.
+
+    Attributes:
+        p, q, o: The numbers of α, β and γ. `q=0` is ARCH, and `o=1` is the GJR model.
+        targeting: Set ω so that the unconditional variance is the sample's.
+    """
+
+    o: int = option(0)
+
+    def __check_init__(self) -> None:
+        check_count("o", self.o)
+
+    @property
+    def news_lags(self) -> int:
+        return max(self.p, self.o)
+
+    @property
+    def entrywise(self) -> bool:
+        return True
+
+    @property
+    def constrained_stationary(self) -> bool:
+        return True
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        if dim != 1:
+            raise ModelError(
+                f"GARCH describes one column, and the data have {dim}. "
+                "Choose a column, or use a multivariate model such as CCC() or DCC()."
+            )
+        positive = Parameter("column", lower=0.0)
+        omega = {} if self.targeting else {"omega": Parameter("column", lower=1e-10, unit=(2,))}
+        # A γ may be negative as far as the α of its lag allows.
+        gammas = {
+            name: Parameter("column") if lag < self.p else positive
+            for lag, name in enumerate(lag_names("gamma", self.o))
+        }
+        alphas = dict.fromkeys(lag_names("alpha", self.p), positive)
+        return omega | alphas | gammas | dict.fromkeys(lag_names("beta", self.q), positive)
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        alphas, gammas = lag_names("alpha", self.p), lag_names("gamma", self.o)
+        weights = (
+            dict.fromkeys(alphas, 1.0)
+            | dict.fromkeys(gammas, 0.5)
+            | dict.fromkeys(lag_names("beta", self.q), 1.0)
+        )
+        return [
+            Constraint(weights, upper=MOST_PERSISTENCE),
+            *(Constraint({a: 1, g: 1}, lower=0) for a, g in zip(alphas, gammas, strict=False)),
+        ]
+
+    def start_count(self, dim: int) -> int:
+        return 1 if not self.q else len(_STARTS) * (1 if max(self.news_lags, self.q) == 1 else 2)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        points: list[Params] = []
+        for last in (False, True)[: max(self.news_lags, self.q, 1)]:
+            for shocks, memory in _STARTS if self.q else ((0.25 * bool(self.news_lags), 0.0),):
+                share = 0.5 if self.p and self.o else 1.0
+                points.append(
+                    {
+                        "omega": (1 - shocks - memory) * second_moment[0],
+                        **spread_over_lags("alpha", self.p, shocks * share, last),
+                        **spread_over_lags("gamma", self.o, 2 * shocks * share, last),
+                        **spread_over_lags("beta", self.q, memory, last),
+                    }
+                )
+        return points
+
+    def free_intercept(self, params: Params) -> Matrix:
+        return params["omega"][None]
+
+    def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        return (shock, jnp.minimum(shock, 0))
+
+    def expected_news(self, params: Params, covariance: Matrix) -> News:
+        return (covariance, covariance / 2)
+
+    def news_term(self, params: Params, lag: int, news: News) -> Matrix:
+        terms = [
+            params[f"{stem}{lag}"][None] * as_matrix(item)
+            for stem, order, item in zip(("alpha", "gamma"), (self.p, self.o), news, strict=True)
+            if lag <= order
+        ]
+        return sum(terms[1:], terms[0])
+
+    def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
+        return params[f"beta{lag}"][None] * covariance

@@ -1,0 +1,172 @@
+"""What GARCH, BEKK, VEC, DVEC and the DCC recursion share: H is linear in its lags and in news."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarchjax.errors import ModelError
+from mgarchjax.models.contract import Model
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.description import check_count, option
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.parameters import Params
+
+# Each item is a matrix, or a vector x that stands for xx′ and is cheaper to transform.
+News = tuple[Array, ...]
+# The next H, then what the rows seen so far will add to each later one.
+Pending = tuple[Matrix, ...]
+
+
+def as_matrix(item: Array) -> Matrix:
+    return linalg.outer(item) if item.ndim == 1 else item
+
+
+def lag_names(stem: str, order: int) -> list[str]:
+    return [f"{stem}{lag}" for lag in range(1, order + 1)]
+
+
+def spread_over_lags(stem: str, order: int, total: float, last: bool = False) -> dict[str, float]:
+    """A starting point that puts nearly all of `total` on the first lag, or on the last."""
+    shares = 0.1 ** np.arange(order)
+    shares = (shares[::-1] if last else shares) / max(shares.sum(), 1)
+    return dict(zip(lag_names(stem, order), (total * shares).tolist(), strict=True))
+
+
+def check_orders(p: int, q: int, other_shock_lags: int = 0) -> None:
+    check_count("p", p)
+    check_count("q", q)
+    if q and not p + other_shock_lags:
+        raise ModelError(
+            f"With p=0 no shock enters the model, so its q={q} lags cannot be estimated. "
+            "Use p of at least 1, or q=0."
+        )
+
+
+class LaggedModel(Model):
+    """Hₜ = intercept + Σᵢ news_term(i, newsₜ₋ᵢ) + Σⱼ memory_term(j, Hₜ₋ⱼ).
+
+    With `targeting`, the intercept is the one that makes S the unconditional covariance.
+    """
+
+    p: int = option(1, positional=True)
+    q: int = option(1, positional=True)
+    targeting: bool = option(False)
+
+    def __check_init__(self) -> None:
+        check_orders(self.p, self.q, self.news_lags - self.p)
+
+    @abc.abstractmethod
+    def free_intercept(self, params: Params) -> Matrix:
+        """The intercept without `targeting`."""
+
+    @abc.abstractmethod
+    def news_term(self, params: Params, lag: int, news: News) -> Matrix: ...
+
+    @abc.abstractmethod
+    def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix: ...
+
+    @property
+    def news_lags(self) -> int:
+        return self.p
+
+    def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        return (shock,)
+
+    def expected_news(self, params: Params, covariance: Matrix) -> News:
+        """The mean of `news` under a covariance. It must be linear in that covariance."""
+        return (covariance,)
+
+    def average_news(self, params: Params) -> News:
+        """The news before the sample, and in the long run under `targeting`."""
+        return self.expected_news(params, params["S"])
+
+    def coefficients(self, params: Params) -> Params:
+        """What the terms need beyond the parameters themselves."""
+        return {}
+
+    def _terms(self, params: Params, news: News, covariance: Matrix) -> list[Any]:
+        """What one row adds to each of the following H."""
+        terms = []
+        for lag in range(1, max(self.news_lags, self.q, 1) + 1):
+            parts = [self.news_term(params, lag, news)] if lag <= self.news_lags else []
+            parts += [self.memory_term(params, lag, covariance)] if lag <= self.q else []
+            terms.append(sum(parts[1:], parts[0]) if parts else jnp.zeros_like(covariance))
+        return terms
+
+    def _advance(self, params: Params, state: Pending, news: News) -> Pending:
+        terms = self._terms(params, news, state[0])
+        terms[0] = params["intercept"] + terms[0]
+        return (*(term + due for term, due in zip(terms, state[1:], strict=False)), terms[-1])
+
+    def targeted_count(self, dim: int) -> int:
+        return dim * (dim + 1) // 2 if self.targeting else 0
+
+    def derive(self, params: Params) -> Params:
+        coefficients = self.coefficients(params)
+        params = {**params, **coefficients}
+        if self.targeting:
+            terms = self._terms(params, self.average_news(params), params["S"])
+            return {**coefficients, "intercept": params["S"] - sum(terms)}
+        return {**coefficients, "intercept": self.free_intercept(params)}
+
+    def initial_state(self, params: Params) -> Pending:
+        if max(self.news_lags, self.q) <= 1:
+            return (params["S"],)
+        terms = self._terms(params, self.average_news(params), params["S"])
+        return (params["S"], *(sum(terms[lag:]) for lag in range(1, len(terms))))
+
+    def first_state(self, params: Params) -> Pending:
+        state = self.initial_state(params)
+        if self.init == "presample":
+            return self._advance(params, state, self.average_news(params))
+        return state
+
+    def step(self, params: Params, state: Pending, shock: Vector) -> Pending:
+        return self._advance(params, state, self.news(params, state[0], shock))
+
+    def expected_step(self, params: Params, state: Pending) -> Pending:
+        return self._advance(params, state, self.expected_news(params, state[0]))
+
+    def covariance(self, params: Params, state: Pending) -> Matrix:
+        return state[0]
+
+    def _carried_over(self, params: Params, covariance: Matrix) -> Matrix:
+        """The linear map that takes a constant H to the expected H, less the intercept."""
+        return sum(self._terms(params, self.expected_news(params, covariance), covariance))
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether each entry of H depends on that entry of its lags alone."""
+        return False
+
+    def _operator(self, params: Params) -> Array:
+        """`_carried_over` as a matrix on the lower triangle."""
+        dim = len(params["S"])
+        lower = np.tril_indices(dim)
+        return jax.jacfwd(lambda vech: self._carried_over(params, symmetric(vech, dim))[lower])(
+            params["S"][lower]
+        )
+
+    def persistence(self, params: Params) -> Scalar:
+        """The spectral radius of the sum of the lag operators (Engle and Kroner)."""
+        if self.entrywise:
+            return jnp.abs(self._carried_over(params, jnp.ones_like(params["S"]))).max()
+        return linalg.spectral_radius(self._operator(params))
+
+    def unconditional_covariance(self, params: Params) -> Matrix:
+        intercept, dim = params["intercept"], len(params["S"])
+        if self.entrywise:
+            return intercept / (1 - self._carried_over(params, jnp.ones_like(intercept)))
+        operator = self._operator(params)
+        vech = jnp.linalg.solve(jnp.eye(len(operator)) - operator, intercept[np.tril_indices(dim)])
+        return symmetric(vech, dim)
+
+
+def symmetric(vech: Array, dim: int) -> Matrix:
+    """The symmetric matrix whose lower triangle holds `vech`, row by row."""
+    lower = linalg.lower_triangle(vech, dim)
+    return jnp.where(np.tri(dim, dtype=bool), lower, lower.T)

@@ -1,0 +1,66 @@
+"""Conditional means. Regressors enter every one of them as an `offset` that the engine supplies."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from mgarchjax.numerics.description import Description
+from mgarchjax.numerics.linalg import Vector
+from mgarchjax.numerics.parameters import Parameter, Params
+
+Rows = Float[Array, "rows d"]
+
+
+class Mean(Description):
+    """A mean that is linear in earlier returns and shocks, which its state remembers."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether each column's mean involves that column alone."""
+        return True
+
+    @abc.abstractmethod
+    def parameters(self, dim: int) -> dict[str, Parameter]: ...
+
+    @abc.abstractmethod
+    def predict(self, params: Params, state: Any) -> Any:
+        """The next row's mean, without the regressors."""
+
+    def initial_state(self, sample_mean: Vector) -> Any:
+        return None
+
+    def step(self, state: Any, row: Vector, shock: Vector) -> Any:
+        return state
+
+    def residuals(self, params: Params, state: Any, returns: Rows, offsets: Rows) -> Rows:
+        if state is None:
+            return returns - offsets - jnp.atleast_2d(self.predict(params, state))
+
+        def one_row(state: Any, inputs: tuple[Vector, Vector]) -> tuple[Any, Vector]:
+            row, offset = inputs
+            shock = row - offset - self.predict(params, state)
+            return self.step(state, row, shock), shock
+
+        return lax.scan(one_row, state, (returns, offsets))[1]
+
+
+class ZeroMean(Mean):
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {}
+
+    def predict(self, params: Params, state: None) -> float:
+        return 0.0
+
+
+class ConstantMean(Mean):
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {"mu": Parameter("column", unit=(1,))}
+
+    def predict(self, params: Params, state: None) -> Vector:
+        return params["mu"]
+
+
+MEANS: dict[str, Mean] = {"zero": ZeroMean(), "constant": ConstantMean()}

@@ -1,0 +1,226 @@
+"""Algebra on small matrices in plain arithmetic, since a library call costs more than they do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from mgarchjax.numerics.logarithm import log
+from mgarchjax.numerics.programs import fusing
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " d"]
+Matrix = Float[Array, "d d"]
+
+# Above these sizes LAPACK and BLAS win.
+_LARGEST_SWEPT = 64
+_LARGEST_BROADCAST_PRODUCT = 16
+_PIVOTS_PER_PASS = 5
+
+
+def outer(x: Vector) -> Matrix:
+    return x[:, None] * x[None, :]
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    """The diagonal, by a strided slice, whose derivative needs no scatter."""
+    size = len(matrix)
+    return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
+
+
+def matvec(matrix: Float[Array, "n d"], x: Vector) -> Float[Array, " n"]:
+    return (matrix * x[None, :]).sum(1)
+
+
+def vecmat(x: Vector, matrix: Float[Array, "d n"]) -> Float[Array, " n"]:
+    return (x[:, None] * matrix).sum(0)
+
+
+def inner(x: Array, y: Array) -> Scalar:
+    return (x * y).sum()
+
+
+def matmul(left: Float[Array, "m n"], right: Float[Array, "n r"]) -> Float[Array, "m r"]:
+    if min(*left.shape, *right.shape) > _LARGEST_BROADCAST_PRODUCT:
+        return left @ right
+    return (left[:, :, None] * right[None]).sum(1)
+
+
+def gram(left: Float[Array, "rows m"], right: Float[Array, "rows n"]) -> Float[Array, "m n"]:
+    """left′ right, for many rows and few columns."""
+    shape = (left.shape[1], right.shape[1])
+    if shape == (1, 1):
+        return inner(left, right).reshape(shape)
+    if not fusing() or max(shape) > _LARGEST_SWEPT:
+        return left.T @ right
+
+    def add_row(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + rows[0][:, None] * rows[1][None, :], None
+
+    return lax.scan(add_row, jnp.zeros(shape, left.dtype), (left, right))[0]
+
+
+def average(rows: Float[Array, "rows d"], weights: Float[Array, " rows"]) -> Vector:
+    return gram(weights[:, None], rows)[0] / weights.sum()
+
+
+def second_moment(rows: Float[Array, "rows d"], weights: Float[Array, " rows"]) -> Matrix:
+    return gram(rows * weights[:, None], rows) / weights.sum()
+
+
+def to_correlation(matrix: Matrix) -> Matrix:
+    return matrix * outer(1 / jnp.sqrt(diagonal(matrix)))
+
+
+def lower_triangle(entries: Array, size: int, *, strict: bool = False) -> Matrix:
+    """The matrix whose lower triangle holds `entries`, row by row."""
+    lengths = np.arange(size) + (not strict)
+    ends = np.cumsum(lengths)
+    return jnp.stack(
+        [
+            lax.pad(entries[end - length : end], entries.dtype.type(0), [(0, size - length, 0)])
+            for length, end in zip(lengths.tolist(), ends.tolist(), strict=True)
+        ]
+    )
+
+
+def take(array: Array, rows: tuple[int, ...]) -> Array:
+    """`array[rows]` by slices, whose derivative needs no scatter."""
+    runs = np.split(np.array(rows), np.flatnonzero(np.diff(rows) != 1) + 1)
+    return jnp.concatenate([array[run[0] : run[-1] + 1] for run in runs])
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower Cholesky factor, with NaN in it unless the matrix is positive definite."""
+    size = len(matrix)
+    if not fusing() or size > _LARGEST_SWEPT:
+        return jnp.linalg.cholesky(matrix)
+    index = jnp.arange(size)
+
+    def eliminate(rest: Matrix, pivot: Array) -> tuple[Matrix, Vector]:
+        row = lax.dynamic_index_in_dim(rest, pivot, keepdims=False)
+        root = jnp.sqrt(lax.dynamic_index_in_dim(row, pivot, keepdims=False))
+        column = jnp.where(index >= pivot, row / root, 0)
+        return rest - outer(column), column
+
+    return lax.scan(eliminate, matrix, index)[1].T
+
+
+def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """Gauss-Jordan elimination as a series of rank-one updates, several to a pass over memory.
+
+    With s the diagonal of H, subtracting cc′/pivot, where c = row k − sₖeₖ, for each k in turn
+    leaves 2 diag(s) − diag(s) H⁻¹ diag(s). No row needs special treatment, so it vectorises.
+    """
+    size = len(matrix)
+    passes = -(-size // _PIVOTS_PER_PASS)
+    width = -(-size // passes)
+    index = jnp.arange(passes * width)
+    extra = len(index) - size
+    if extra:
+        matrix = jnp.pad(matrix, (0, extra)) + np.diag(np.arange(len(index)) >= size)
+    scale = diagonal(matrix)
+
+    def entry(array: Array, position: Array | int) -> Array:
+        return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
+
+    def sweep_block(block: Array | int, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+        swept, logdet = carry
+        updates: list[tuple[Vector, Vector]] = []
+        determinant = jnp.ones_like(logdet)
+        for offset in range(width):
+            position = block * width + offset
+            row = entry(swept, position)
+            for column, scaled in updates:
+                row = row - entry(scaled, position) * column
+            # The barriers keep XLA from recomputing each row inside every later one.
+            row = lax.optimization_barrier(row)
+            pivot = entry(row, position)
+            determinant = determinant * jnp.where(pivot > 0, pivot, jnp.nan)
+            column = row - jnp.where(index == position, scale, 0)
+            updates.append(lax.optimization_barrier((column, column * (1 / pivot))))
+        for column, scaled in updates:
+            swept = swept - scaled[:, None] * column[None, :]
+        return swept, logdet + log(determinant)
+
+    start = (matrix, jnp.zeros((), matrix.dtype))
+    swept, logdet = (
+        sweep_block(0, start) if passes == 1 else lax.fori_loop(0, passes, sweep_block, start)
+    )
+    doubled = jnp.where(index[:, None] == index[None, :], 2 * scale, 0)
+    inverse = (doubled - swept) * outer(lax.optimization_barrier(1 / scale))
+    return lax.optimization_barrier(inverse[:size, :size]), logdet
+
+
+@jax.custom_jvp
+def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """The inverse and log-determinant; the latter is not finite unless H is positive definite."""
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix, log(matrix[0, 0])
+    # In float32 the product of a pass's pivots could underflow.
+    if size <= _LARGEST_SWEPT and matrix.dtype == jnp.float64:
+        return _sweep(matrix)
+    root = jnp.linalg.cholesky(matrix)
+    inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size, dtype=matrix.dtype))
+    return inverse, 2 * jnp.log(diagonal(root)).sum()
+
+
+@inverse_logdet.defjvp
+def _inverse_logdet_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[tuple[Matrix, Scalar], tuple[Matrix, Scalar]]:
+    inverse, logdet = inverse_logdet(*primals)
+    change = tangents[0]
+    return (inverse, logdet), (-matmul(inverse, matmul(change, inverse)), inner(inverse, change))
+
+
+@jax.custom_jvp
+def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
+    """log |H| and x′H⁻¹x, for a symmetric H."""
+    if len(matrix) > _LARGEST_SWEPT:
+        root = jnp.linalg.cholesky(matrix)
+        whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
+        return 2 * jnp.log(diagonal(root)).sum(), inner(whitened, whitened)
+    inverse, logdet = inverse_logdet(matrix)
+    return logdet, inner(vecmat(x, inverse), x)
+
+
+@logdet_quadratic.defjvp
+def _logdet_quadratic_jvp(
+    primals: tuple[Matrix, Vector], tangents: tuple[Matrix, Vector]
+) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
+    # Far cheaper than differentiating the elimination.
+    matrix, x = primals
+    matrix_change, x_change = tangents
+    inverse, logdet = inverse_logdet(matrix)
+    solved = vecmat(x, inverse)
+    return (logdet, inner(solved, x)), (
+        (inverse * matrix_change).sum(0).sum(),
+        inner(solved, 2 * x_change - vecmat(solved, matrix_change)),
+    )
+
+
+def spectral_radius(matrix: Matrix) -> Scalar:
+    """The limit of ‖Mⁿ‖^(1/n), by repeated squaring, since not every device has `eig`."""
+
+    def square(carry: tuple[Matrix, Scalar], weight: Scalar) -> tuple[tuple[Matrix, Scalar], None]:
+        power, log_radius = carry
+        norm = jnp.abs(power).max()
+        power = power / jnp.where(norm > 0, norm, 1)
+        return (matmul(power, power), log_radius + weight * jnp.log(norm)), None
+
+    weights = 0.5 ** jnp.arange(52, dtype=matrix.dtype)
+    return jnp.exp(lax.scan(square, (matrix, jnp.zeros((), matrix.dtype)), weights)[0][1])
+
+
+@jax.custom_jvp
+def log_product(x: Vector) -> Scalar:
+    """Σ log x for positive x, with one logarithm where the product is safe from overflow."""
+    if len(x) <= 2 * _PIVOTS_PER_PASS and x.dtype == jnp.float64:
+        return log(x.prod())
+    return log(x).sum()
+
+
+log_product.defjvps(lambda tangent, _, x: inner(tangent, 1 / x))
