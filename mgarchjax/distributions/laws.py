@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 
 from mgarchjax.numerics.description import Description
 from mgarchjax.numerics.linalg import Scalar, Vector
-from mgarchjax.numerics.logarithm import log
 from mgarchjax.numerics.parameters import Parameter, Params
 
 
@@ -55,7 +54,7 @@ class StudentT(Law):
 
     def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
         nu = params["nu"]
-        return -(nu + dim) / 2 * log(1 + quadratic * (1 / (nu - 2)))
+        return -(nu + dim) / 2 * jnp.log(1 + quadratic * (1 / (nu - 2)))
 
     def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
         normal_key, mixing_key = jax.random.split(key)

@@ -1,5 +1,6 @@
 """Run a plan's stages on chains of windows. A single fit is a chain of one window."""
 
+import os
 from dataclasses import dataclass, field
 from functools import lru_cache, singledispatch
 from typing import Any, NamedTuple
@@ -19,11 +20,9 @@ from mgarchjax.numerics.parameters import Params
 from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.quasi_newton import Status
 
-import os
-
 # The gain in log-likelihood at which a search stops. A last, unchecked step follows it.
-_SINGLE_TOLERANCE = 1e-10
-_CHAIN_TOLERANCE = float(os.environ.get("TOL", 1e-6))
+_SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
+_CHAIN_TOLERANCE = {True: float(os.environ.get("TOL", 1e-6)), False: 1e-5}
 _START_GROUPS = 2
 
 
@@ -161,6 +160,8 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
         seed = np.where(
             np.isnan(seed), estimates.theta[..., slots].transpose(0, 2, 1, 3)[chain, part], seed
         )
+    univariate = returns.shape[-1] == 1
+    tolerance = _SINGLE_TOLERANCE[univariate] if batch.single else _CHAIN_TOLERANCE[univariate]
     orders = Orders(
         earlier=estimates.theta[chain] if stage.transform else None,
         seed=seed,
@@ -168,7 +169,7 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
         first_start=edges[group],
         start_count=np.diff(edges)[group],
         recheck=np.full(len(chain), np.inf if batch.unrelated else _recheck_budget(size)),
-        tolerance=np.full(len(chain), _SINGLE_TOLERANCE if batch.single else _CHAIN_TOLERANCE),
+        tolerance=np.full(len(chain), tolerance),
     )
     search = Search(
         stage.model, plan.solver, batch.length, stage.transform, stage.transform and plan.model

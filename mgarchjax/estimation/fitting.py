@@ -87,7 +87,7 @@ def _report_faults(result: Fit) -> None:
         )
     if not result.converged:
         warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
-    if not result.model.constrained_stationary and result.persistence >= 1:
+    if result.model.checks_stationarity and result.persistence >= 1:
         warnings.warn(
             f"{result.model!r} has a spectral radius of {result.persistence:.6f}, so it is not "
             "covariance stationary and its long forecasts grow without limit.",

@@ -1,16 +1,14 @@
 """A model and a sample as a problem for an optimiser."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarchjax.models import filtering
+from mgarchjax.models import derivatives, filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.linalg import Scalar, Vector, gram
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.parameters import Params
 from mgarchjax.numerics.programs import one_kernel, when
 from mgarchjax.numerics.quasi_newton import Evaluation, Problem
 
@@ -29,28 +27,22 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
     def value(point: Vector) -> Scalar:
         return -filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
 
-    def rows(point: Vector) -> Array:
-        return -filtering.row_logliks(model, layout.unflatten(point * units), sample, moments)
-
-    def forward(point: Vector) -> Evaluation:
-        values, scores = _value_and_jacobian(rows, point)
-        return Evaluation(values.sum(), scores.sum(0), gram(scores, scores))
+    def prepare(point: Vector) -> tuple[Params, Array]:
+        return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
 
     def evaluate(point: Vector, wanted: Array) -> Evaluation:
+        def forward() -> tuple[Scalar, Vector, Matrix]:
+            return one_kernel(derivatives.loglik_and_scores, model, prepare, sample, point)
+
+        def backward() -> tuple[Scalar, Vector]:
+            return one_kernel(derivatives.loglik_and_gradient, model, prepare, sample, point)
+
         if dim > 1 and layout.size <= _MOST_FORWARD:
-            return one_kernel(forward, point)
-        blank = Evaluation(jnp.zeros(()), jnp.zeros_like(point), jnp.zeros((layout.size,) * 2))
-        evaluation = when(wanted, lambda: one_kernel(forward, point), blank)
-        first_order = when(
-            ~wanted, lambda: one_kernel(jax.value_and_grad(value), point), evaluation[:2]
-        )
-        return Evaluation(*first_order, evaluation.information)
+            loglik, gradient, information = forward()
+        else:
+            blank = (jnp.zeros(()), jnp.zeros_like(point), jnp.zeros((layout.size,) * 2))
+            loglik, gradient, information = when(wanted, forward, blank)
+            loglik, gradient = when(~wanted, backward, (loglik, gradient))
+        return Evaluation(-loglik, -gradient, information)
 
     return Problem(evaluate, value, layout.region, free, sample.weights.sum())
-
-
-def _value_and_jacobian(function: Callable[[Vector], Array], point: Vector) -> tuple[Array, Array]:
-    def along(direction: Vector) -> tuple[Array, Array]:
-        return jax.jvp(function, (point,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(point)))

@@ -50,6 +50,13 @@ def covariances(model: Model, theta: Params, sample: Sample) -> Array:
     )[1]
 
 
+def details(model: Model, theta: Params, sample: Sample) -> dict[str, Array]:
+    params, residuals = filtering.prepare(model, theta, sample)
+    return filtering.scan_states(
+        model, params, residuals, sample.weights, lambda *row: model.details(params, *row)
+    )[1]
+
+
 def persistence(model: Model, theta: Params, sample: Sample) -> Array | None:
     return model.persistence(filtering.prepare(model, theta, sample)[0])
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ModelError
+from mgarchjax.estimation.methods import Estimator, resolve_method
 from mgarchjax.estimation.optax_solver import OptaxSolver
 from mgarchjax.estimation.search import Solver
 from mgarchjax.models.contract import Model, check_model
@@ -29,7 +30,7 @@ class Plan:
     """`start` and `fixed` have one entry a parameter, which is NaN where nothing was given."""
 
     model: Model
-    method: str
+    estimator: str | Estimator
     dim: int
     regressors: int
     stages: tuple[Stage, ...]
@@ -37,6 +38,10 @@ class Plan:
     start: np.ndarray
     starts: int | None
     fixed: np.ndarray
+
+    @property
+    def method(self) -> str:
+        return self.estimator if isinstance(self.estimator, str) else self.estimator.name
 
     @property
     def layout(self) -> Layout:
@@ -52,7 +57,7 @@ def make_plan(
     panel: Panel,
     exog: Panel,
     *,
-    method: str | None,
+    method: object,
     optimizer: Any,
     start: Any,
     starts: int | None,
@@ -60,10 +65,8 @@ def make_plan(
 ) -> Plan:
     check_model(model)
     dim, regressors = len(panel.names), len(exog.names)
-    method = model.methods[0] if method is None else method
-    if not isinstance(method, str):
-        raise ModelError(f"method must be a name such as 'joint', not {method!r}.")
-    stages = stages_of(model, method, dim, regressors)
+    estimator = resolve_method(model, method)
+    stages = stages_of(model, estimator, dim, regressors)
     if starts is not None:
         check_count("starts", starts, least=1)
     layout = layout_of(model, dim, regressors)
@@ -71,7 +74,7 @@ def make_plan(
         start = _shared_with(start.params, layout.labels(panel.names + exog.names))
     return Plan(
         model,
-        method,
+        estimator,
         dim,
         regressors,
         stages,
@@ -83,14 +86,12 @@ def make_plan(
 
 
 @lru_cache(maxsize=256)
-def stages_of(model: Model, method: str, dim: int, regressors: int) -> tuple[Stage, ...]:
-    if method not in model.methods:
-        raise ModelError(
-            f"{model!r} cannot be fitted by method={method!r}. "
-            f"Use {' or '.join(map(repr, model.methods))}."
-        )
+def stages_of(
+    model: Model, method: str | Estimator, dim: int, regressors: int
+) -> tuple[Stage, ...]:
+    described = model.stages(method, dim) if isinstance(method, str) else method.stages(model, dim)
     stages = []
-    for stage in model.stages(method, dim):
+    for stage in described:
         size = (
             stage_layout(stage, dim, regressors).size if isinstance(stage, LikelihoodStage) else 1
         )

@@ -163,6 +163,19 @@ class Fit:
         return self._panel.frame(residuals / np.sqrt(variances))
 
     @cached_property
+    def details(self) -> dict[str, Any]:
+        """What this model and this estimator report beyond the rest, by name."""
+        details = {}
+        for name, path in self._evaluate(paths.details).items():
+            path = path[: self.nobs]
+            details[name] = (
+                self._panel.frame(path)
+                if path.ndim == 2
+                else pd.Series(path, self._panel.index, name=name)
+            )
+        return details | self._estimator_report
+
+    @cached_property
     def persistence(self) -> float:
         """The rate at which forecasts forget the present: α + β, or a spectral radius.
 
@@ -202,6 +215,13 @@ class Fit:
         panel, regressors = extended(self._panel, self._exog, rows, exog)
         estimates = replace(self._estimates, loglik=None)
         return replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+
+    @cached_property
+    def _estimator_report(self) -> dict[str, Any]:
+        estimator = self._plan.estimator
+        if isinstance(estimator, str):
+            return {}
+        return estimator.report(self._estimates.details, self._labels, self._panel.names)
 
     def _simulate(self, exog: np.ndarray, count: int, seed: int) -> np.ndarray:
         seeds = np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)

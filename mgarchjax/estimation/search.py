@@ -5,6 +5,7 @@ with their curvature. A peak can overtake another, or appear from nowhere, so th
 trying the starts in turn: slowly while the peaks barely move, and all of them after a jolt.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,9 +23,7 @@ from mgarchjax.models.stages import Sample, Transform
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, vecmat
 from mgarchjax.numerics.parameters import Layout
 from mgarchjax.numerics.programs import Program, when
-from mgarchjax.numerics.quasi_newton import Abandon, Problem, Solution, Status, select
-
-import os
+from mgarchjax.numerics.quasi_newton import Abandon, Problem, Solution, Status
 
 _MERGE = float(os.environ.get("MERGE", 0.3))
 _JOLT = float(os.environ.get("JOLT", 30))

@@ -46,7 +46,10 @@ def summary_text(fit: "Fit", kind: str) -> str:
         f"Standard errors: {kind}.",
         *uncertainty.reasons(fit._labels),
     ]
-    if fit.persistence >= 1:
+    notes += fit.model.notes(fit._plan.layout.unflatten(fit._estimates.theta))
+    if not isinstance(fit._plan.estimator, str):
+        notes += fit._plan.estimator.notes(fit._estimator_report)
+    if fit.model.checks_stationarity and fit.persistence >= 1:
         notes.append("The persistence (spectral radius) is not below 1: not covariance stationary.")
     if fit.nobs > fit._estimation_rows:
         notes.append(f"Estimated on the first {fit._estimation_rows} rows, and filtered on since.")

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,8 +41,6 @@ class ConditionalCorrelation(Model):
     margins: Model | tuple[Model, ...] = eqx.field(
         default=GARCH(), static=True, kw_only=True, converter=_hashable
     )
-
-    methods: ClassVar[tuple[str, ...]] = ("two-step", "joint")
 
     def __check_init__(self) -> None:
         for margin in self._distinct_margins:
@@ -95,6 +93,10 @@ class ConditionalCorrelation(Model):
 
     def targeted_count(self, dim: int) -> int:
         return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two-step", "joint")
 
     def stages(self, method: str, dim: int) -> list[Stage]:
         margins = self.marginal(dim)
@@ -158,8 +160,8 @@ class ConditionalCorrelation(Model):
         return standardised * jnp.sqrt(self.variances(params, state))
 
     @property
-    def constrained_stationary(self) -> bool:
-        return all(margin.constrained_stationary for margin in self._distinct_margins)
+    def checks_stationarity(self) -> bool:
+        return any(margin.checks_stationarity for margin in self._distinct_margins)
 
     def persistence(self, params: Params) -> Scalar | None:
         margins, own = self._parts(params)

@@ -37,14 +37,19 @@ class Model(Description):
     dist: str = option("normal")
     init: str = option("sample")
 
-    #: The estimators that the model offers. The first is its usual one.
-    methods: ClassVar[tuple[str, ...]] = ("joint",)
+    #: Whether `dist="politis"` makes sense. That law gives a scale, not a covariance.
+    takes_politis: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, Mean):
             check_choice("mean, unless it is a mean object,", self.mean, MEANS)
         check_choice("dist", self.dist, LAWS)
         check_choice("init", self.init, ("sample", "presample"))
+        if self.dist == "politis" and not self.takes_politis:
+            raise ModelError(
+                f"dist='politis' has no finite covariance for {type(self).__name__} to model. "
+                "Use it with GARCH or CCC, or use dist='t'."
+            )
 
     @property
     def mean_model(self) -> Mean:
@@ -75,6 +80,11 @@ class Model(Description):
     def targeted_count(self, dim: int) -> int:
         """How many of the `moments` stand in for parameters, and so count in AIC and BIC."""
         return 0
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The estimators that the model offers. The first is its usual one."""
+        return ("joint",)
 
     def stages(self, method: str, dim: int) -> list[Stage]:
         """The steps of one of `methods`."""
@@ -145,12 +155,25 @@ class Model(Description):
         root = linalg.cholesky(self.covariance(params, state))
         return linalg.matvec(root, self.law.draw(params, key, len(root)))
 
+    @property
+    def elliptical(self) -> bool:
+        """Whether a portfolio's next return is `law` with the variance that `covariance` gives."""
+        return self.dist != "politis"
+
     # What the estimates imply.
 
+    def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
+        """More paths for `Fit.details`, by name: for this row, one number or one a column."""
+        return {}
+
+    def notes(self, theta: Params) -> list[str]:
+        """Sentences for the summary, given the estimates as NumPy arrays."""
+        return []
+
     @property
-    def constrained_stationary(self) -> bool:
-        """Whether the constraints keep `persistence` below 1, so that a fit need not check."""
-        return False
+    def checks_stationarity(self) -> bool:
+        """Whether a fit must look at `persistence`. It need not if a constraint bounds it."""
+        return True
 
     def persistence(self, params: Params) -> Scalar | None:
         """The rate at which forecasts forget the present; below 1 if covariance stationary."""

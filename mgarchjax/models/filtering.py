@@ -81,18 +81,4 @@ def row_logliks(
 def total_loglik(
     model: Model, theta: Params, sample: Sample, moments: Params | None = None
 ) -> Scalar:
-    """The sum of `row_logliks`, added up inside the scan, which is faster."""
-    params, residuals = prepare(model, theta, sample, moments)
-    dim = residuals.shape[1]
-
-    def one_row(carry: tuple[State, Scalar], row: tuple[Vector, Scalar]) -> tuple[Any, None]:
-        (state, total), (shock, weight) = carry, row
-        total = total + weight * model.log_density(params, state, shock)
-        return (keep_if(weight > 0, model.step(params, state, shock), state), total), None
-
-    start = (model.first_state(params), jnp.zeros((), residuals.dtype))
-    # With one column, the loop's own overhead is as large as a step.
-    (_, total), _ = lax.scan(
-        one_row, start, (residuals, sample.weights), unroll=4 if dim == 1 else 1
-    )
-    return total + sample.weights.sum() * model.log_constant(params, dim)
+    return row_logliks(model, theta, sample, moments).sum()

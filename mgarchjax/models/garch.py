@@ -36,8 +36,8 @@ class GARCH(LaggedModel):
         return True
 
     @property
-    def constrained_stationary(self) -> bool:
-        return True
+    def checks_stationarity(self) -> bool:
+        return False
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         if dim != 1:

@@ -1,7 +1,6 @@
 """What GARCH, BEKK, VEC, DVEC and the DCC recursion share: H is linear in its lags and in news."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,19 +87,20 @@ class LaggedModel(Model):
         """What the terms need beyond the parameters themselves."""
         return {}
 
-    def _terms(self, params: Params, news: News, covariance: Matrix) -> list[Any]:
-        """What one row adds to each of the following H."""
+    def _terms(self, params: Params, news: News, covariance: Matrix, due: Pending = ()) -> Pending:
+        """What one row adds to each of the following H, on top of what is already `due`."""
         terms = []
         for lag in range(1, max(self.news_lags, self.q, 1) + 1):
-            parts = [self.news_term(params, lag, news)] if lag <= self.news_lags else []
+            # The lag of H is added last: each row must wait for it, and for nothing else.
+            parts = list(due[lag - 1 : lag])
+            parts += [self.news_term(params, lag, news)] if lag <= self.news_lags else []
             parts += [self.memory_term(params, lag, covariance)] if lag <= self.q else []
             terms.append(sum(parts[1:], parts[0]) if parts else jnp.zeros_like(covariance))
-        return terms
+        return tuple(terms)
 
     def _advance(self, params: Params, state: Pending, news: News) -> Pending:
-        terms = self._terms(params, news, state[0])
-        terms[0] = params["intercept"] + terms[0]
-        return (*(term + due for term, due in zip(terms, state[1:], strict=False)), terms[-1])
+        due = (sum(state[1:2], params["intercept"]), *state[2:])
+        return self._terms(params, news, state[0], due)
 
     def targeted_count(self, dim: int) -> int:
         return dim * (dim + 1) // 2 if self.targeting else 0

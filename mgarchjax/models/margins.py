@@ -16,7 +16,6 @@ from mgarchjax.models.means import Rows
 from mgarchjax.models.stages import LikelihoodStage, Sample, Stage, Transform
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
-from mgarchjax.numerics.logarithm import log
 from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 
 # A margin's `nu` must not collide with that of the joint law.
@@ -230,5 +229,5 @@ class Standardise(Transform):
     def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
         params, residuals = filtering.prepare(self.margins, theta, sample)
         standardised, variances = self.margins.standardise(params, residuals, sample.weights)
-        jacobian = -linalg.inner(log(variances).sum(1), sample.weights) / 2
+        jacobian = -linalg.inner(jnp.log(variances).sum(1), sample.weights) / 2
         return sample._replace(returns=standardised, exog=sample.exog[:, :0]), jacobian

@@ -6,7 +6,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarchjax.numerics.logarithm import log
 from mgarchjax.numerics.programs import fusing
 
 Scalar = Float[Array, ""]
@@ -107,6 +106,18 @@ def cholesky(matrix: Matrix) -> Matrix:
     return lax.scan(eliminate, matrix, index)[1].T
 
 
+def _sweep_few(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """Gauss-Jordan elimination, written out for a few rows."""
+    determinant = jnp.ones((), matrix.dtype)
+    for position, here in enumerate(np.eye(len(matrix), dtype=bool)):
+        pivot = matrix[position, position]
+        determinant = determinant * jnp.where(pivot > 0, pivot, jnp.nan)
+        column = jnp.where(here, -1, matrix[position])
+        kept = jnp.where(here[:, None] | here[None, :], 0, matrix)
+        matrix = lax.optimization_barrier(kept - column[:, None] * (column * (1 / pivot))[None, :])
+    return -matrix, jnp.log(determinant)
+
+
 def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """Gauss-Jordan elimination as a series of rank-one updates, several to a pass over memory.
 
@@ -122,10 +133,10 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
         matrix = jnp.pad(matrix, (0, extra)) + np.diag(np.arange(len(index)) >= size)
     scale = diagonal(matrix)
 
-    def entry(array: Array, position: Array | int) -> Array:
+    def entry(array: Array, position: Array) -> Array:
         return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
 
-    def sweep_block(block: Array | int, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+    def sweep_block(block: Array, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
         swept, logdet = carry
         updates: list[tuple[Vector, Vector]] = []
         determinant = jnp.ones_like(logdet)
@@ -142,12 +153,10 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
             updates.append(lax.optimization_barrier((column, column * (1 / pivot))))
         for column, scaled in updates:
             swept = swept - scaled[:, None] * column[None, :]
-        return swept, logdet + log(determinant)
+        return swept, logdet + jnp.log(determinant)
 
     start = (matrix, jnp.zeros((), matrix.dtype))
-    swept, logdet = (
-        sweep_block(0, start) if passes == 1 else lax.fori_loop(0, passes, sweep_block, start)
-    )
+    swept, logdet = lax.fori_loop(0, passes, sweep_block, start)
     doubled = jnp.where(index[:, None] == index[None, :], 2 * scale, 0)
     inverse = (doubled - swept) * outer(lax.optimization_barrier(1 / scale))
     return lax.optimization_barrier(inverse[:size, :size]), logdet
@@ -158,10 +167,10 @@ def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The inverse and log-determinant; the latter is not finite unless H is positive definite."""
     size = len(matrix)
     if size == 1:
-        return 1 / matrix, log(matrix[0, 0])
+        return 1 / matrix, jnp.log(matrix[0, 0])
     # In float32 the product of a pass's pivots could underflow.
     if size <= _LARGEST_SWEPT and matrix.dtype == jnp.float64:
-        return _sweep(matrix)
+        return _sweep_few(matrix) if size <= _PIVOTS_PER_PASS else _sweep(matrix)
     root = jnp.linalg.cholesky(matrix)
     inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size, dtype=matrix.dtype))
     return inverse, 2 * jnp.log(diagonal(root)).sum()
@@ -184,7 +193,7 @@ def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
         whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
         return 2 * jnp.log(diagonal(root)).sum(), inner(whitened, whitened)
     inverse, logdet = inverse_logdet(matrix)
-    return logdet, inner(vecmat(x, inverse), x)
+    return logdet, inner(matvec(inverse, x), x)
 
 
 @logdet_quadratic.defjvp
@@ -195,10 +204,10 @@ def _logdet_quadratic_jvp(
     matrix, x = primals
     matrix_change, x_change = tangents
     inverse, logdet = inverse_logdet(matrix)
-    solved = vecmat(x, inverse)
+    solved = matvec(inverse, x)
     return (logdet, inner(solved, x)), (
-        (inverse * matrix_change).sum(0).sum(),
-        inner(solved, 2 * x_change - vecmat(solved, matrix_change)),
+        inner(inverse, matrix_change),
+        inner(solved, 2 * x_change - matvec(matrix_change, solved)),
     )
 
 
@@ -219,8 +228,8 @@ def spectral_radius(matrix: Matrix) -> Scalar:
 def log_product(x: Vector) -> Scalar:
     """Σ log x for positive x, with one logarithm where the product is safe from overflow."""
     if len(x) <= 2 * _PIVOTS_PER_PASS and x.dtype == jnp.float64:
-        return log(x.prod())
-    return log(x).sum()
+        return jnp.log(x.prod())
+    return jnp.log(x).sum()
 
 
 log_product.defjvps(lambda tangent, _, x: inner(tangent, 1 / x))

@@ -27,7 +27,8 @@ Result = TypeVar("Result")
 _CPU_OPTIONS = {
     # The whole-call emitter cannot call into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
+    # The first turns vectorised sums into scalar ones. The second competes with our own threads.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _FUSIBLE = frozenset(
     """

@@ -4,6 +4,7 @@ One turn of the loop is one evaluation, whether it begins a search, takes a step
 So the objective is compiled once, and under `vmap` no lane waits for another's line search.
 """
 
+import os
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -16,8 +17,6 @@ from jaxtyping import Array
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, inner, inverse_logdet, matvec
 from mgarchjax.numerics.programs import when
 from mgarchjax.numerics.region import Region
-
-import os
 
 _FAR = float(os.environ.get("FAR", 1.0))
 _SELF = float(os.environ.get("SELF", 1.0))
