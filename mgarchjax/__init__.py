@@ -15,6 +15,7 @@ _EXPORTS = {
     "backtest.refits": ["rolling"],
     "backtest.result": ["Rolling"],
     "data.reading": ["read_returns"],
+    "distributions.politis": ["Politis"],
     "errors": [
         "ConvergenceWarning",
         "DataError",
@@ -33,6 +34,7 @@ _EXPORTS = {
     "models.conditional": ["CCC", "DCC"],
     "models.contract": ["Model"],
     "models.garch": ["GARCH"],
+    "numerics.cache": ["enable_compilation_cache"],
     "numerics.parameters": ["Constraint", "Parameter"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

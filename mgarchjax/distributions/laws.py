@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray
 
+from mgarchjax.distributions import politis
 from mgarchjax.numerics.description import Description
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.numerics.parameters import Parameter, Params
@@ -29,6 +30,10 @@ class Law(Description):
     @abc.abstractmethod
     def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
         """One innovation, for H = I."""
+
+    def notes(self, theta: Params) -> list[str]:
+        """Sentences for the summary."""
+        return []
 
 
 class Normal(Law):
@@ -62,4 +67,30 @@ class StudentT(Law):
         return jax.random.normal(normal_key, (dim,)) * jnp.sqrt((params["nu"] - 2) / chi_square)
 
 
-LAWS: dict[str, Law] = {"normal": Normal(), "t": StudentT()}
+class PolitisLaw(Law):
+    """Politis's law for one column. H is a squared scale, since the variance is infinite."""
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {"a0": Parameter("column", start=0.05, lower=0.0, upper=5.0, spread=0.03)}
+
+    def log_constant(self, params: Params, dim: int) -> Scalar:
+        normalizer = politis.log_normalizer(params["a0"], jnp.ones_like(params["a0"])[None])
+        return Normal().log_constant(params, dim) - normalizer
+
+    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
+        stretch = 1 + params["a0"][0] * quadratic
+        return -(quadratic / stretch + 3 * jnp.log(stretch)) / 2
+
+    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
+        return politis.sample(key, params["a0"], jnp.ones((1, 1)), 1)[0]
+
+    def notes(self, theta: Params) -> list[str]:
+        return [
+            "Politis's law has no finite variance: covariance holds the dispersion matrix, and "
+            "volatility the scale.",
+            "Without fourth moments the estimates may converge slowly, so these standard errors "
+            "are in doubt. mg.subsample gives intervals that do not assume a rate.",
+        ]
+
+
+LAWS: dict[str, Law] = {"normal": Normal(), "t": StudentT(), "politis": PolitisLaw()}

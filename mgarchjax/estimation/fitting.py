@@ -70,6 +70,7 @@ def checked_data(model: Model, returns: Any, exog: Any) -> tuple[Panel, Panel]:
 
 def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
     check_estimable(panel, min_rows=plan.fewest_rows)
+    plan.model.check_data(panel.values, panel.names)
     if regressors.names:
         check_identified(regressors, intercept="mu" in plan.layout.slices)
 
@@ -87,6 +88,10 @@ def _report_faults(result: Fit) -> None:
         )
     if not result.converged:
         warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
+    for fault in result.model.mean_model.warnings(
+        plan.layout.unflatten(result._estimates.theta), plan.dim
+    ):
+        warnings.warn(fault, StationarityWarning, stacklevel=3)
     if result.model.checks_stationarity and result.persistence >= 1:
         warnings.warn(
             f"{result.model!r} has a spectral radius of {result.persistence:.6f}, so it is not "

@@ -13,15 +13,13 @@ from mgarchjax.errors import ModelError
 from mgarchjax.estimation.methods import Estimator, resolve_method
 from mgarchjax.estimation.optax_solver import OptaxSolver
 from mgarchjax.estimation.search import Solver
-from mgarchjax.models.contract import Model, check_model
+from mgarchjax.models.contract import Model, check_model, check_size
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import LikelihoodStage, Stage
 from mgarchjax.numerics.description import check_count
 from mgarchjax.numerics.parameters import Layout
 from mgarchjax.numerics.quasi_newton import minimise
 
-#: The most parameters in one optimisation. Its curvature alone is this number squared.
-MOST_PARAMETERS = 2000
 _FEWEST_ROWS = 30
 
 
@@ -95,12 +93,7 @@ def stages_of(
         size = (
             stage_layout(stage, dim, regressors).size if isinstance(stage, LikelihoodStage) else 1
         )
-        if size > MOST_PARAMETERS:
-            raise ModelError(
-                f"{model!r} on {dim} columns has {size:,} parameters to optimise at once, and the "
-                f"limit is {MOST_PARAMETERS:,}. Use DCC(), which fits the columns one at a time, "
-                "or BEKK(kind='scalar', targeting=True)."
-            )
+        check_size(model, dim, size)
         if size:
             stages.append(stage)
     return tuple(stages)

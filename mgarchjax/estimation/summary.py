@@ -46,7 +46,8 @@ def summary_text(fit: "Fit", kind: str) -> str:
         f"Standard errors: {kind}.",
         *uncertainty.reasons(fit._labels),
     ]
-    notes += fit.model.notes(fit._plan.layout.unflatten(fit._estimates.theta))
+    theta = fit._plan.layout.unflatten(fit._estimates.theta)
+    notes += fit.model.mean_model.warnings(theta, fit._plan.dim) + fit.model.notes(theta)
     if not isinstance(fit._plan.estimator, str):
         notes += fit._plan.estimator.notes(fit._estimator_report)
     if fit.model.checks_stationarity and fit.persistence >= 1:

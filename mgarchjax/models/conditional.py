@@ -4,12 +4,13 @@ import abc
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from mgarchjax.distributions.laws import LAWS, Law, Normal
 from mgarchjax.errors import ModelError
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model, State, Weights
@@ -24,6 +25,7 @@ from mgarchjax.models.garch import GARCH
 from mgarchjax.models.lagged import check_orders
 from mgarchjax.models.margins import Margins, Standardise
 from mgarchjax.models.means import Rows
+from mgarchjax.models.politis import PolitisCorrelation
 from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.description import option
@@ -48,6 +50,15 @@ class ConditionalCorrelation(Model):
                 raise ModelError(
                     "margins must be a univariate model such as GARCH(), or a list with one for "
                     f"each column, not {margin!r}."
+                )
+            if (
+                margin.dist != "normal"
+                and "politis" in {margin.dist, self.dist}
+                and margin.dist != self.dist
+            ):
+                raise ModelError(
+                    "Politis's law describes the margins and their dependence together, so it does "
+                    "not mix with another dist. Use CCC(dist='politis')."
                 )
             for name, parameter in margin.parameters(1).items():
                 if math.prod(parameter.columns(1).shape[:-1]) != 1:
@@ -96,14 +107,14 @@ class ConditionalCorrelation(Model):
 
     @property
     def methods(self) -> tuple[str, ...]:
-        return ("two-step", "joint")
+        return ("joint",) if self.dist == "politis" else ("two-step", "joint")
 
     def stages(self, method: str, dim: int) -> list[Stage]:
         margins = self.marginal(dim)
         stages = margins.first_stages() + self.dependence_stages(method, Standardise(margins))
         if method != "joint":
             return stages
-        if any(margin.dist != "normal" for margin, _ in margins.groups):
+        if any(margin.dist == "t" for margin, _ in margins.groups):
             raise ModelError(
                 "A margin's own dist only steers the first stage of the two-step estimator, so a "
                 "joint fit cannot estimate it. Use method='two-step', or normal margins."
@@ -158,6 +169,10 @@ class ConditionalCorrelation(Model):
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
         standardised = self.dependence.draw(params["dependence"], state[1], key)
         return standardised * jnp.sqrt(self.variances(params, state))
+
+    def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
+        standardised = shock / jnp.sqrt(self.variances(params, state))
+        return self.dependence.details(params["dependence"], state[1], standardised)
 
     @property
     def checks_stationarity(self) -> bool:
@@ -228,11 +243,32 @@ class CCC(ConditionalCorrelation):
 
     diagonal: bool = option(False)
 
+    takes_politis: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.diagonal and self.dist == "politis":
+            raise ModelError(
+                "Under dist='politis' uncorrelated columns are independent, so fit "
+                "GARCH(dist='politis') to each one."
+            )
+
+    @property
+    def law(self) -> Law:
+        # Politis's tail weights are the margins' parameters, so the joint law adds none.
+        return Normal() if self.dist == "politis" else super().law
+
+    def notes(self, theta: Params) -> list[str]:
+        return LAWS[self.dist].notes(theta)
+
     @property
     def dependence(self) -> Model:
+        if self.dist == "politis":
+            return PolitisCorrelation(mean="zero")
         return (Uncorrelated if self.diagonal else ConstantCorrelation)(mean="zero", dist=self.dist)
 
     def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if self.dist == "politis":
+            return [SampleCorrelation(standardise)]
         law = LikelihoodStage(
             Uncorrelated(mean="zero", dist=self.dist),
             transform=standardise if self.diagonal else Decorrelate(standardise),

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mgarchjax.distributions.laws import LAWS, Law
@@ -18,6 +19,9 @@ from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 
 State = Any
 Weights = Float[Array, " rows"]
+
+#: The most parameters in one optimisation. Its curvature alone is this number squared.
+MOST_PARAMETERS = 2000
 
 
 class Model(Description):
@@ -90,6 +94,9 @@ class Model(Description):
         """The steps of one of `methods`."""
         return [LikelihoodStage(self, complete=True)]
 
+    def check_data(self, values: np.ndarray, names: tuple[str, ...]) -> None:
+        """Raise a `DataError` if the model cannot describe these returns."""
+
     def canonical(self, theta: Params) -> Params:
         """The parameters to report, among those that give the same model."""
         return theta
@@ -113,6 +120,17 @@ class Model(Description):
         """The state before the first row: any pytree of arrays."""
         return params["S"]
 
+    def observation(self, params: Params, state: State, shock: Vector) -> Any:
+        """What `step`, `log_density` and `details` receive for a row: by default its residual."""
+        return shock
+
+    def observations(self, params: Params, residuals: Rows, weights: Weights) -> Any:
+        """`observation` for every row at once, for work that is too costly inside the scan.
+
+        Override both or neither. The result is any pytree of float arrays whose first axis is rows.
+        """
+        return residuals
+
     @abc.abstractmethod
     def step(self, params: Params, state: State, shock: Vector) -> State:
         """The state after a row whose residual is `shock`."""
@@ -132,7 +150,9 @@ class Model(Description):
         """
         root = linalg.cholesky(self.covariance(params, state))
         shocks = jnp.concatenate([root.T, -root.T]) * len(root) ** 0.5
-        states = jax.vmap(lambda shock: self.step(params, state, shock))(shocks)
+        states = jax.vmap(
+            lambda shock: self.step(params, state, self.observation(params, state, shock))
+        )(shocks)
         return jax.tree.map(lambda leaf: leaf.mean(0), states)
 
     def first_state(self, params: Params) -> State:
@@ -168,7 +188,7 @@ class Model(Description):
 
     def notes(self, theta: Params) -> list[str]:
         """Sentences for the summary, given the estimates as NumPy arrays."""
-        return []
+        return self.law.notes(theta)
 
     @property
     def checks_stationarity(self) -> bool:
@@ -182,6 +202,15 @@ class Model(Description):
     def unconditional_covariance(self, params: Params) -> Matrix | None:
         """The limit of the forecasts of the shocks' covariance, if `persistence` is below 1."""
         return None
+
+
+def check_size(model: Model, dim: int, count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ModelError(
+            f"{model!r} on {dim} columns has {count:,} parameters to optimise at once, and the "
+            f"limit is {MOST_PARAMETERS:,}. Use DCC(), which fits the columns one at a time, or "
+            "BEKK(kind='scalar', targeting=True); for hundreds of columns, add method='composite'."
+        )
 
 
 def check_model(model: object) -> None:

@@ -23,11 +23,18 @@ from mgarchjax.numerics.parameters import Params
 Preparation = Callable[[Vector], tuple[Params, Rows]]
 
 
-def _before_the_rows(model: Model, prepare: Preparation) -> Callable[[Vector], tuple[Any, ...]]:
+def _before_the_rows(
+    model: Model, prepare: Preparation, sample: Sample
+) -> Callable[[Vector], tuple[Any, ...]]:
     def inputs(point: Vector) -> tuple[Params, State, Rows, Scalar]:
         params, residuals = prepare(point)
         constant = jnp.asarray(model.log_constant(params, residuals.shape[1]), point.dtype)
-        return params, model.first_state(params), residuals, constant
+        return (
+            params,
+            model.first_state(params),
+            model.observations(params, residuals, sample.weights),
+            constant,
+        )
 
     return inputs
 
@@ -41,7 +48,7 @@ def loglik_and_gradient(
 ) -> tuple[Scalar, Vector]:
     """Reverse mode: one pass forward for the states, and one back for everything else."""
     (params, first, residuals, constant), pull_back = jax.vjp(
-        _before_the_rows(model, prepare), point
+        _before_the_rows(model, prepare, sample), point
     )
 
     def forward(state: State, row: tuple[Vector, Scalar]) -> tuple[State, State]:
@@ -55,7 +62,7 @@ def loglik_and_gradient(
         return (total + weight * density, params_slope, state_slope), shock_slope
 
     # With one column, the loop's own overhead is as large as a step.
-    unroll = 2 if residuals.shape[1] == 1 else 1
+    unroll = 2 if sample.returns.shape[1] == 1 else 1
     _, states = lax.scan(forward, first, (residuals, sample.weights), unroll=unroll)
     (total, params_slope, state_slope), shock_slopes = lax.scan(
         backward,
@@ -73,12 +80,13 @@ def loglik_and_scores(
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
     (params, first, residuals, constant), linear = jax.linearize(
-        _before_the_rows(model, prepare), point
+        _before_the_rows(model, prepare, sample), point
     )
     params_change, first_change, shock_changes, constant_change = jax.vmap(
         linear, out_axes=(0, 0, 1, 0)
     )(jnp.eye(len(point)))
-    if not sample.exog.shape[1] and not model.mean_model.parameters(1):
+    moving_mean = sample.exog.shape[1] or model.mean_model.parameters(1)
+    if not moving_mean and type(model).observations is Model.observations:
         shock_changes = None
 
     def one_row(carry: tuple[Any, ...], row: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:

@@ -65,7 +65,8 @@ def scan_states(
         shock, weight = row
         return keep_if(weight > 0, model.step(params, state, shock), state), observe(state, shock)
 
-    return lax.scan(one_row, model.first_state(params), (residuals, weights))
+    rows = model.observations(params, residuals, weights)
+    return lax.scan(one_row, model.first_state(params), (rows, weights))
 
 
 def row_logliks(

@@ -53,7 +53,9 @@ def advance(model: Model, origin: Origin, row: Vector, shock: Vector) -> Origin:
     return Origin(
         origin.params,
         model.mean_model.step(origin.mean_state, row, shock),
-        model.step(origin.params, origin.state, shock),
+        model.step(
+            origin.params, origin.state, model.observation(origin.params, origin.state, shock)
+        ),
     )
 
 

@@ -1,9 +1,20 @@
 """Univariate ARCH, GARCH and GJR-GARCH."""
 
-import jax.numpy as jnp
+from typing import ClassVar
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mgarchjax.distributions.politis import implicit_residuals
 from mgarchjax.errors import ModelError
-from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
+from mgarchjax.models.lagged import (
+    LaggedModel,
+    News,
+    Pending,
+    as_matrix,
+    lag_names,
+    spread_over_lags,
+)
 from mgarchjax.numerics.description import check_count, option
 from mgarchjax.numerics.linalg import Matrix, Vector
 from mgarchjax.numerics.parameters import Constraint, Parameter, Params
@@ -24,8 +35,14 @@ class GARCH(LaggedModel):
 
     o: int = option(0)
 
+    takes_politis: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_count("o", self.o)
+        if self.targeting and self.dist == "politis":
+            raise ModelError(
+                "dist='politis' has no finite variance to target. Drop targeting=True."
+            )
 
     @property
     def news_lags(self) -> int:
@@ -63,7 +80,7 @@ class GARCH(LaggedModel):
             | dict.fromkeys(lag_names("beta", self.q), 1.0)
         )
         return [
-            Constraint(weights, upper=MOST_PERSISTENCE),
+            *([] if self.dist == "politis" else [Constraint(weights, upper=MOST_PERSISTENCE)]),
             *(Constraint({a: 1, g: 1}, lower=0) for a, g in zip(alphas, gammas, strict=False)),
         ]
 
@@ -104,3 +121,13 @@ class GARCH(LaggedModel):
 
     def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
         return params[f"beta{lag}"][None] * covariance
+
+    def details(self, params: Params, state: Pending, shock: Vector) -> dict[str, Array]:
+        if self.dist != "politis":
+            return {}
+        return {
+            "implicit_residuals": implicit_residuals(shock / jnp.sqrt(state[0][0]), params["a0"])
+        }
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:  # type: ignore[override]
+        return None if self.dist == "politis" else super().unconditional_covariance(params)

@@ -42,7 +42,8 @@ class Margins(Model):
         groups: dict[Model, tuple[int, ...]] = {}
         for margin, members in columns.items():
             init = "presample" if outer.init == "presample" else margin.init
-            margin = dataclasses.replace(margin, mean="zero", init=init)
+            dist = "politis" if outer.dist == "politis" else margin.dist
+            margin = dataclasses.replace(margin, mean="zero", init=init, dist=dist)
             groups[margin] = tuple(sorted((*groups.get(margin, ()), *members)))
         return cls(groups=tuple(groups.items()), mean=outer.mean)
 

@@ -35,6 +35,10 @@ class Mean(Description):
     def step(self, state: Any, row: Vector, shock: Vector) -> Any:
         return state
 
+    def warnings(self, params: Params, dim: int) -> list[str]:
+        """What is wrong with these estimates, which are NumPy arrays, such as not being causal."""
+        return []
+
     def residuals(self, params: Params, state: Any, returns: Rows, offsets: Rows) -> Rows:
         if state is None:
             return returns - offsets - jnp.atleast_2d(self.predict(params, state))

@@ -22,6 +22,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from mgarchjax.numerics import cache
+
 Result = TypeVar("Result")
 
 _CPU_OPTIONS = {
@@ -161,23 +163,35 @@ class Program:
 
     def __call__(self, static: Hashable, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
         device = current_device()
         key = (static, structure, shapes, device)
         with jax.enable_x64(True):
-            compiled = self._compiled.get(key) or self._compile_once(key, static, args, device)
+            compiled = self._compiled.get(key) or self._compile_once(key, args)
             return jax.tree.map(np.asarray, compiled(*args))
 
-    def _compile_once(self, key: Hashable, static: Hashable, args: Any, device: Any) -> Any:
+    def _compile_once(self, key: tuple[Any, ...], args: Any) -> Any:
         with self._locks.setdefault(key, threading.Lock()):
-            compiled = self._compiled.get(key) or self._compile(static, args, device)
+            compiled = self._compiled.get(key) or self._load_or_compile(key, args)
             self._compiled[key] = compiled
         if len(self._compiled) > _MOST_KEPT:
             self._locks.pop(self._compiled.popitem(last=False)[0], None)
         return compiled
 
-    def _compile(self, static: Hashable, args: Any, device: Any) -> Any:
-        if device.platform == "cpu" and _fuses_on_cpu():
+    def _load_or_compile(self, key: tuple[Any, ...], args: Any) -> Any:
+        static, structure, shapes, device = key
+        fuse = device.platform == "cpu" and _fuses_on_cpu()
+        where = (str(device), device.device_kind, fuse)
+        file = cache.file_for(self.function, static, str(structure), shapes, where)
+        compiled = file and cache.load(file, device)
+        if not compiled:
+            compiled = self._compile(static, args, fuse)
+            if file:
+                cache.store(file, compiled)
+        return compiled
+
+    def _compile(self, static: Hashable, args: Any, fuse: bool) -> Any:
+        if fuse:
             try:
                 return self._lower(static, args, fuse=True).compile(_CPU_OPTIONS)
             except jax.errors.JaxRuntimeError:
