@@ -1,5 +1,6 @@
 """The results of a rolling run."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,6 +94,12 @@ class Rolling:
         return pd.Series(
             {name: np.nanmean(loss_series(name, self.covariance, residuals)) for name in names}
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results and their data to one file, which `mg.load` opens."""
+        from mgarchjax.backtest.storage import save_rolling
+
+        save_rolling(self, path)
 
     def _by_origin(self, name: str) -> np.ndarray:
         values = self._arrays[name]

@@ -1,6 +1,7 @@
 """A fitted model."""
 
 import math
+import os
 import warnings
 from collections import OrderedDict
 from dataclasses import dataclass, replace
@@ -215,6 +216,12 @@ class Fit:
         panel, regressors = extended(self._panel, self._exog, rows, exog)
         estimates = replace(self._estimates, loglik=None)
         return replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to one file, which `mg.load` opens."""
+        from mgarchjax.estimation.storage import save_fit
+
+        save_fit(self, path)
 
     @cached_property
     def _estimator_report(self) -> dict[str, Any]:
