@@ -65,7 +65,7 @@ def likelihood_blocks(
         jacobian = np.zeros((len(slots), len(theta))) if cross is None else cross.copy()
         jacobian[:, slots] += own
         via_targets = via_weights.T * sample.moment_weights[:, None] * targeted
-        return Block(slots, jacobian, scores.T, via_targets, True)
+        return Block(slots, jacobian, scores.T, via_targets, stage.model.is_likelihood)
 
     slots = slots_of(stage, plan.model, plan.dim, plan.regressors)
     return parallel_map(block, list(zip(slots, stage.columns or (None,), strict=True)))

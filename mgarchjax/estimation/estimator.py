@@ -24,6 +24,8 @@ from mgarchjax.numerics.quasi_newton import Status
 _SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
 _CHAIN_TOLERANCE = {True: float(os.environ.get("TOL", 1e-6)), False: 1e-5}
 _START_GROUPS = 2
+#: The key in `Estimates.details` that says whether a model's penalty holds the estimates back.
+AT_PENALTY = "at_penalty"
 
 
 class Batch(NamedTuple):
@@ -84,7 +86,15 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
         theta = _canonical((plan.model, plan.dim, plan.regressors), estimates.theta)
         keeps_fixed = ((theta == plan.fixed) | np.isnan(plan.fixed)).all(-1, keepdims=True)
         estimates.theta = np.where(keeps_fixed, theta, estimates.theta)
+    if plan.model.penalised:
+        estimates.details[AT_PENALTY] = map_windows(
+            _is_penalised, plan.model, batch, estimates.theta
+        )
     return estimates
+
+
+def _is_penalised(model: Model, theta: Params, sample: Sample) -> Array:
+    return model.penalty(filtering.prepare(model, theta, sample)[0]) > 0
 
 
 def deciding_stages(plan: Plan) -> list[Stage]:
@@ -182,7 +192,7 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
     estimates.units[..., slots] = np.moveaxis(best.units, 0, 2)
     estimates.status[..., slots] = np.moveaxis(best.status, 0, 2)[..., None]
     estimates.evaluations += best.evaluations.sum(0)
-    if stage.complete:
+    if stage.complete and not stage.model.penalised:
         estimates.loglik = best.loglik[0]
 
 

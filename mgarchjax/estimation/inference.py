@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgarchjax.errors import ModelError
 from mgarchjax.estimation.equations import Block, equations_of
 from mgarchjax.estimation.estimator import Estimates
 from mgarchjax.estimation.plan import Plan
@@ -15,6 +16,7 @@ from mgarchjax.numerics.description import check_choice
 KINDS = ("robust", "hessian", "opg")
 # The smallest eigenvalue, at a unit diagonal, that counts as curvature.
 _FLAT = 1e-9
+_MOST_PARAMETERS = 10_000
 
 
 class Uncertainty(NamedTuple):
@@ -49,6 +51,13 @@ class Inference:
         layout = plan.layout
         self._units = estimates.units
         self._free = np.isnan(plan.fixed)
+        for name, count in plan.model.normalised_entries().items():
+            self._free[layout.positions(name)[:count]] = False
+        if layout.size > _MOST_PARAMETERS:
+            raise ModelError(
+                f"Standard errors for {layout.size:,} parameters would not fit in memory; the limit "
+                f"is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
+            )
         self._blocks = equations_of(plan, estimates.theta, sample)
         binding = np.flatnonzero(binding_limits(layout, estimates, plan.fixed))
         self._normals = np.zeros((len(binding), layout.size))

@@ -1,13 +1,15 @@
 """A model and a sample as a problem for an optimiser."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mgarchjax.models import derivatives, filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
 from mgarchjax.numerics.parameters import Params
 from mgarchjax.numerics.programs import one_kernel, when
 from mgarchjax.numerics.quasi_newton import Evaluation, Problem
@@ -25,7 +27,11 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
         moments = model.moments({}, sample.returns, sample.moment_weights)
 
     def value(point: Vector) -> Scalar:
-        return -filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
+        loglik = filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
+        return penalty(point) - loglik if model.penalised else -loglik
+
+    def penalty(point: Vector) -> Scalar:
+        return model.penalty(prepare(point)[0])
 
     def prepare(point: Vector) -> tuple[Params, Array]:
         return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
@@ -43,6 +49,15 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
             blank = (jnp.zeros(()), jnp.zeros_like(point), jnp.zeros((layout.size,) * 2))
             loglik, gradient, information = when(wanted, forward, blank)
             loglik, gradient = when(~wanted, backward, (loglik, gradient))
+        if model.penalised:
+            excess, slope = jax.value_and_grad(penalty)(point)
+            # A penalty is a sum of squares, so this is its Gauss-Newton curvature.
+            information = information + outer(slope) / jnp.where(excess > 0, 2 * excess, 1)
+            loglik, gradient = loglik - excess, gradient - slope
         return Evaluation(-loglik, -gradient, information)
 
-    return Problem(evaluate, value, layout.region, free, sample.weights.sum())
+    jumpy = np.zeros(layout.size, bool)
+    if model.jumps_with_mean:
+        for name in {*model.mean_model.parameters(dim), "delta"} & set(layout.slices):
+            jumpy[layout.slices[name]] = True
+    return Problem(evaluate, value, layout.region, free, sample.weights.sum(), jumpy)

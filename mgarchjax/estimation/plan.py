@@ -1,5 +1,6 @@
 """Check the fitting options, and turn them into a plan that a fit and a rolling run share."""
 
+import contextlib
 import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -128,10 +129,8 @@ def _labelled_vector(
                 f"{option} names {label!r}, which is not a parameter of this model. "
                 f"Its labels include {', '.join(close)}."
             )
-        try:
+        with contextlib.suppress(TypeError, ValueError):
             vector[positions[label]] = float(value)
-        except (TypeError, ValueError):
-            pass  # Left as NaN, and refused just below.
         if not np.isfinite(vector[positions[label]]):
             raise ModelError(f"{option} gives {label} the value {value!r}, not a finite number.")
     _check_limits(option, vector, layout, labels)

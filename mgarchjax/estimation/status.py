@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mgarchjax.estimation.estimator import Estimates
+from mgarchjax.estimation.estimator import AT_PENALTY, Estimates
 from mgarchjax.numerics.parameters import Layout
 from mgarchjax.numerics.quasi_newton import Status
 
@@ -44,6 +44,8 @@ def describe(
         limits = [layout.limits[place] for place in np.flatnonzero(binding[window])]
         bounds = [f"{limit.expression(labels)} is at its {limit.side} bound" for limit in limits]
         messages[window] = f"converged; {some_of(bounds, '; ')}"
+    for window in np.flatnonzero(estimates.details.get(AT_PENALTY, ())):
+        messages[window] += "; the targeted intercept is at its bound, barely positive definite"
     for window in np.flatnonzero(~is_converged(estimates)):
         codes = estimates.status[window]
         messages[window] = f"not converged: {_FAILURES[Status(codes.max())]}"

@@ -1,14 +1,26 @@
 """The BEKK model of Engle and Kroner."""
 
+import dataclasses
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarchjax.errors import ModelError
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Weights
+from mgarchjax.models.garch import GARCH
 from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
+from mgarchjax.models.margins import Margins
+from mgarchjax.models.means import Rows
+from mgarchjax.models.pairwise import Pairwise
+from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
+from mgarchjax.models.targets import check_shrinkage, target_of
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.description import check_choice, option
-from mgarchjax.numerics.linalg import Matrix
+from mgarchjax.numerics.description import check_choice, check_count, option
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 from mgarchjax.numerics.parameters import Parameter, Params
 
 _COEFFICIENT = {
@@ -18,6 +30,8 @@ _COEFFICIENT = {
 }
 # The sums of the squares of A and of B.
 _STARTS = ((0.04, 0.93), (0.015, 0.98), (0.1, 0.75))
+# Zero is a saddle for a squared coefficient, so a further term starts with this share.
+_FURTHER_SHARE = 0.02
 
 
 def _congruence(coefficient: Array, item: Array) -> Matrix:
@@ -31,69 +45,206 @@ def _congruence(coefficient: Array, item: Array) -> Matrix:
     return (linalg.outer(coefficient) if coefficient.ndim else coefficient**2) * item
 
 
+def _on_falls(shocks: Array) -> Array:
+    return jnp.where((shocks <= 0).all(-1, keepdims=True), shocks, 0)
+
+
 class BEKK(LaggedModel):
-    """Hₜ = CC′ + Σᵢ Aᵢ′ εₜ₋ᵢ ε′ₜ₋ᵢ Aᵢ + Σⱼ Bⱼ′ Hₜ₋ⱼ Bⱼ, so that `A1[i,j]` is the effect of i on j.
+    """Hₜ = CC′ + Σᵢ Aᵢ′ εₜ₋ᵢ ε′ₜ₋ᵢ Aᵢ + Σⱼ Bⱼ′ Hₜ₋ⱼ Bⱼ, so `A1[i,j]` is the effect of i on j.
 
     Attributes:
-        p, q: The numbers of A and of B.
-        kind: Whether each A and B is "full", "diagonal" or "scalar".
+        p, q: The numbers of lags of the shocks and of H.
+        kind: Whether each coefficient is "full", "diagonal" or "scalar".
+        k: The number of terms at each lag. The further ones are named `A1_2`, `B1_2` and so on.
+        asymmetric: Add Gᵢ′ εε′ Gᵢ on days when every ε is at most zero.
         targeting: Set CC′ so that the unconditional covariance is the sample's.
+        shrinkage: Shrink that target: `None`, "linear" or "nonlinear".
     """
 
     kind: str = option("full")
+    k: int = option(1)
+    asymmetric: bool = option(False)
+    shrinkage: str | None = option(None)
 
     def __check_init__(self) -> None:
         check_choice("kind", self.kind, _COEFFICIENT)
+        check_count("k", self.k, least=1)
+        check_shrinkage(self.shrinkage)
+        if self.k > 1 and self.kind == "scalar":
+            raise ModelError(
+                "A sum of scalar terms is one scalar term, so kind='scalar' needs k=1."
+            )
+        if self.asymmetric and not self.p:
+            raise ModelError("asymmetric=True adds to the lags of the shocks, so p must not be 0.")
+        if self.shrinkage and not self.targeting:
+            raise ModelError("shrinkage applies to the target, so it needs targeting=True.")
 
     @property
     def entrywise(self) -> bool:
-        return self.kind != "full"
+        return self.kind != "full" and not self.asymmetric
 
     @property
-    def _coefficient_names(self) -> list[str]:
-        return lag_names("A", self.p) + lag_names("B", self.q)
+    def jumps_with_mean(self) -> bool:
+        return self.asymmetric
+
+    def _terms_of(self, name: str) -> list[str]:
+        return [name, *(f"{name}_{term}" for term in range(2, self.k + 1))]
+
+    @property
+    def _lags(self) -> list[str]:
+        return (
+            lag_names("A", self.p)
+            + lag_names("G", self.p * self.asymmetric)
+            + lag_names("B", self.q)
+        )
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
+        most = dim if self.kind == "diagonal" else dim * (dim + 1) // 2
+        if self.k > most:
+            raise ModelError(f"With {dim} columns, k={self.k} adds nothing to k={most}.")
         # No sign is bounded: optima with a zero on the diagonal of C are common.
-        intercept = {} if self.targeting else {"C": Parameter("triangle", unit=(1,))}
-        return intercept | dict.fromkeys(self._coefficient_names, _COEFFICIENT[self.kind])
+        parameters = {} if self.targeting else {"C": Parameter("triangle", unit=(1,), spread=0.03)}
+        for lag in self._lags:
+            coefficient = dataclasses.replace(
+                _COEFFICIENT[self.kind], spread=0.02 if "B" in lag else 0.1
+            )
+            parameters |= dict.fromkeys(self._terms_of(lag), coefficient)
+        return parameters
 
     def start_count(self, dim: int) -> int:
-        return 8 if self.kind == "full" else 2 * max(self.p, self.q, 1)
+        if self.kind == "full" and self.p:
+            return 8
+        return 2 * max(self.p, self.q, self.k, 1 + self.asymmetric)
 
     def starting_points(self, second_moment: Matrix) -> list[Params]:
         dim = len(second_moment)
         root = linalg.cholesky(second_moment)[np.tril_indices(dim)]
-        identity = np.eye(dim) if self.kind == "full" else 1.0
         points: list[Params] = []
         for shocks, memory in _STARTS if self.q else ((0.2 * bool(self.p), 0.0),):
             for last in (False, True)[: max(self.p, self.q, 1)]:
-                squares = spread_over_lags("A", self.p, shocks, last)
+                squares = spread_over_lags(
+                    "A", self.p, shocks * (0.7 if self.asymmetric else 1), last
+                )
+                squares |= spread_over_lags("G", self.p * self.asymmetric, 0.6 * shocks, last)
                 squares |= spread_over_lags("B", self.q, memory, last)
-                point = {name: square**0.5 * identity for name, square in squares.items()}
-                points.append({"C": (1 - shocks - memory) ** 0.5 * root, **point})
+                point = {"C": (1 - shocks - memory) ** 0.5 * root}
+                for lag, square in squares.items():
+                    for term, name in enumerate(self._terms_of(lag)):
+                        share = _FURTHER_SHARE if term else 1 - _FURTHER_SHARE * (self.k - 1)
+                        point[name] = (share * square) ** 0.5 * self._pattern(term, dim)
+                points.append(point)
         return points
 
+    def _pattern(self, term: int, dim: int) -> np.ndarray:
+        """The identity for the first term. Further terms must differ from it, or they merge."""
+        diagonal = np.cos(np.pi * term * (np.arange(dim) + 0.5) / dim)
+        return {"full": np.diag(diagonal), "diagonal": diagonal, "scalar": diagonal[0]}[self.kind]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return (
+            ("joint", "composite") if self.kind == "scalar" and not self.asymmetric else ("joint",)
+        )
+
+    def stages(self, method: str, dim: int) -> list[Stage]:
+        if method == "joint":
+            return super().stages(method, dim)
+        if dim < 2:
+            raise ModelError("method='composite' works on pairs, so it needs at least two columns.")
+        # With a constant variance, the first stage is least squares for the mean.
+        constant = Margins.of((GARCH(0, 0, targeting=True),) * dim, self)
+        targeted = dataclasses.replace(self, targeting=True)
+        pairs = Pairwise.of(dataclasses.replace(targeted, mean="zero"))
+        return [
+            *constant.first_stages(),
+            LikelihoodStage(pairs, transform=Residuals(constant)),
+            *([] if self.targeting else [TargetedRoot(targeted)]),
+        ]
+
     def canonical(self, theta: Params) -> Params:
+        """Rotating a lag's terms changes nothing, so term j is turned to begin with j − 1 zeros."""
         theta = dict(theta)
-        for name in self._coefficient_names:
-            theta[name] = jnp.where(theta[name].ravel()[0] < 0, -theta[name], theta[name])
+        for lag in self._lags:
+            names = self._terms_of(lag)
+            terms = jnp.stack([theta[name].ravel() for name in names])
+            if self.k > 1:
+                terms = jnp.linalg.qr(terms, mode="r")
+            terms = jnp.where(jnp.diagonal(terms)[:, None] < 0, -terms, terms) + 0.0
+            theta |= {
+                name: term.reshape(theta[lag].shape)
+                for name, term in zip(names, terms, strict=True)
+            }
         if not self.targeting:
-            columns = np.tril_indices(_triangle_side(len(theta["C"])))[1]
+            columns = np.tril_indices(int((2 * len(theta["C"])) ** 0.5))[1]
             diagonal = theta["C"][(columns * (columns + 3)) // 2]
             theta["C"] = jnp.where(diagonal < 0, -theta["C"], theta["C"])
         return theta
+
+    def normalised_entries(self) -> dict[str, int]:
+        return {name: zeros for lag in self._lags for zeros, name in enumerate(self._terms_of(lag))}
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        falls = (
+            {"N": linalg.second_moment(_on_falls(residuals), weights)} if self.asymmetric else {}
+        )
+        return {"S": target_of(residuals, weights, self.shrinkage), **falls}
 
     def free_intercept(self, params: Params) -> Matrix:
         root = linalg.lower_triangle(params["C"], len(params["S"]))
         return linalg.matmul(root, root.T)
 
+    def intercept_shares(self, params: Params) -> Array:
+        if self.kind == "scalar" and not self.asymmetric:
+            return 1 - sum((params[lag] ** 2 for lag in self._lags), jnp.zeros(()))
+        return super().intercept_shares(params)
+
+    def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        return (shock, _on_falls(shock))
+
+    def average_news(self, params: Params) -> News:
+        return (params["S"], params["N"]) if self.asymmetric else (params["S"],)
+
+    def expected_news(self, params: Params, covariance: Matrix) -> News:
+        if not self.asymmetric:
+            return (covariance,)
+        # The falls' share has no closed form. This map is linear, keeps matrices positive
+        # definite, and takes the sample's covariance to the sample's falls.
+        root = linalg.cholesky(params["S"])
+        falls = linalg.cholesky(params["N"] + 1e-12 * params["S"])
+        change = linalg.matmul(linalg.matmul(linalg.inverse_logdet(params["S"])[0], root), falls.T)
+        return (covariance, _congruence(change, covariance))
+
+    def _sum(self, params: Params, lag: str, item: Array) -> Matrix:
+        terms = [_congruence(params[name], item) for name in self._terms_of(lag)]
+        return sum(terms[1:], terms[0])
+
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
-        return _congruence(params[f"A{lag}"], news[0])
+        term = self._sum(params, f"A{lag}", news[0])
+        return term + self._sum(params, f"G{lag}", news[1]) if self.asymmetric else term
 
     def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
-        return _congruence(params[f"B{lag}"], covariance)
+        return self._sum(params, f"B{lag}", covariance)
 
 
-def _triangle_side(entries: int) -> int:
-    return int((2 * entries) ** 0.5)
+class Residuals(Transform):
+    """The returns less their mean."""
+
+    constant: Margins = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        residuals = filtering.residuals_of(self.constant, theta, sample)
+        return sample._replace(returns=residuals, exog=sample.exog[:, :0]), jnp.zeros(())
+
+
+class TargetedRoot(MomentStage):
+    """The C that targeting implies."""
+
+    targeted: BEKK = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("C",)
+
+    def __call__(self, theta: Params, sample: Sample) -> Params:
+        intercept = filtering.prepare(self.targeted, theta, sample)[0]["intercept"]
+        return {"C": linalg.cholesky(intercept)[np.tril_indices(len(intercept))]}

@@ -22,9 +22,9 @@ from mgarchjax.models.correlations import (
     pair_correlations,
 )
 from mgarchjax.models.garch import GARCH
-from mgarchjax.models.lagged import check_orders
 from mgarchjax.models.margins import Margins, Standardise
 from mgarchjax.models.means import Rows
+from mgarchjax.models.pairwise import Pairwise
 from mgarchjax.models.politis import PolitisCorrelation
 from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
 from mgarchjax.numerics import linalg
@@ -120,6 +120,13 @@ class ConditionalCorrelation(Model):
                 "joint fit cannot estimate it. Use method='two-step', or normal margins."
             )
         return [*stages, LikelihoodStage(self, seeded=True, complete=True)]
+
+    @property
+    def penalised(self) -> bool:
+        return self.dependence.penalised
+
+    def penalty(self, params: Params) -> Scalar:
+        return self.dependence.penalty(params["dependence"])
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         dim = residuals.shape[1]
@@ -285,17 +292,38 @@ class DCC(ConditionalCorrelation):
     Attributes:
         p, q: The numbers of a and of b.
         margins: One univariate model, or one a column. Their own means are ignored.
+        asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), where n = min(z, 0) has sample covariance N̄
+            (Cappiello, Engle and Sheppard).
+        corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
+        shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
     """
 
     p: int = option(1, positional=True)
     q: int = option(1, positional=True)
+    asymmetric: bool = option(False)
+    corrected: bool = option(False)
+    shrinkage: str | None = option(None)
 
     def __check_init__(self) -> None:
-        check_orders(self.p, self.q)
+        _ = self.dependence  # Building it checks the options.
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return (*super().methods, "composite")
 
     @property
     def dependence(self) -> Model:
-        return DynamicCorrelation(self.p, self.q, mean="zero", dist=self.dist)
+        return DynamicCorrelation(
+            self.p,
+            self.q,
+            asymmetric=self.asymmetric,
+            corrected=self.corrected,
+            shrinkage=self.shrinkage,
+            mean="zero",
+            dist=self.dist,
+        )
 
     def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if method == "composite":
+            return [LikelihoodStage(Pairwise.of(self.dependence), transform=standardise)]
         return [LikelihoodStage(self.dependence, transform=standardise, complete=True)]

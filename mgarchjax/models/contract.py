@@ -101,6 +101,29 @@ class Model(Description):
         """The parameters to report, among those that give the same model."""
         return theta
 
+    def normalised_entries(self) -> dict[str, int]:
+        """How many leading entries of each parameter `canonical` sets to zero."""
+        return {}
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the search must subtract `penalty` from the likelihood."""
+        return False
+
+    def penalty(self, params: Params) -> Scalar:
+        """Zero inside a limit that is not linear, and steep outside it."""
+        return jnp.zeros(())
+
+    @property
+    def jumps_with_mean(self) -> bool:
+        """Whether the likelihood jumps when a residual changes sign."""
+        return False
+
+    @property
+    def is_likelihood(self) -> bool:
+        """False for a stage's criterion that the information equality does not hold for."""
+        return True
+
     # The recursion.
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
+from mgarchjax.errors import ModelError
+from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model, State, Weights
 from mgarchjax.models.garch import MOST_PERSISTENCE
 from mgarchjax.models.lagged import (
@@ -16,6 +21,7 @@ from mgarchjax.models.lagged import (
     spread_over_lags,
 )
 from mgarchjax.models.means import Rows
+from mgarchjax.models.targets import check_shrinkage, target_of
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.description import option
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
@@ -91,19 +97,43 @@ class Uncorrelated(ConstantCorrelation):
 
 
 class DynamicCorrelation(LaggedModel):
-    """Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, and Rₜ is Qₜ with a unit diagonal."""
+    """Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, and Rₜ is Qₜ with a unit diagonal.
+
+    See `DCC` for the options.
+    """
 
     targeting: bool = option(True)
+    asymmetric: bool = option(False)
+    corrected: bool = option(False)
+    shrinkage: str | None = option(None)
+
+    def __check_init__(self) -> None:
+        check_shrinkage(self.shrinkage)
+        if self.asymmetric and self.corrected:
+            raise ModelError(
+                "Aielli's correction is derived for the symmetric model. "
+                "Choose asymmetric=True or corrected=True."
+            )
+        if self.asymmetric and not self.p:
+            raise ModelError("asymmetric=True adds to the lags of the shocks, so p must not be 0.")
 
     @property
-    def entrywise(self) -> bool:
-        return True
+    def _weights(self) -> list[str]:
+        return lag_names("a", self.p) + lag_names("b", self.q)
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
-        return dict.fromkeys(lag_names("a", self.p) + lag_names("b", self.q), Parameter(lower=0.0))
+        return dict.fromkeys(
+            self._weights + lag_names("g", self.p * self.asymmetric),
+            Parameter(lower=0.0, spread=0.03),
+        )
 
     def constraints(self, dim: int) -> list[Constraint]:
-        return [Constraint(dict.fromkeys(self.parameters(dim), 1.0), upper=MOST_PERSISTENCE)]
+        return [Constraint(dict.fromkeys(self._weights, 1.0), upper=MOST_PERSISTENCE)]
+
+    @property
+    def penalised(self) -> bool:
+        # How much room g leaves for the intercept depends on the data.
+        return self.asymmetric
 
     def start_count(self, dim: int) -> int:
         return (3 if dim <= 12 else 2) * min(max(self.p, self.q), 2) if self.q else 1
@@ -122,11 +152,52 @@ class DynamicCorrelation(LaggedModel):
     def targeted_count(self, dim: int) -> int:
         return dim * (dim - 1) // 2
 
+    @property
+    def moments_use_parameters(self) -> bool:
+        return self.corrected
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        if self.corrected:
+            rescaled = jax.vmap(self._rescaled, (None, 1, None), 1)(theta, residuals, weights)
+            return {"S": linalg.to_correlation(target_of(rescaled, weights, self.shrinkage))}
+        moments = {"S": target_of(residuals, weights, self.shrinkage)}
+        if self.asymmetric:
+            falls = jnp.minimum(residuals, 0)
+            moments["falls"] = linalg.second_moment(falls, weights)
+            moments["N"] = moments["falls"] - linalg.outer(linalg.average(falls, weights))
+        return moments
+
+    def _rescaled(self, theta: Params, column: Array, weights: Weights) -> Array:
+        """√qₜ zₜ for one column. With a unit target, the diagonal of Q needs no other column."""
+        params = filtering.with_derived(self, theta, {"S": jnp.ones((1, 1), column.dtype)})
+
+        def one_row(state: Pending, shock: Vector) -> tuple[Pending, Scalar]:
+            return self.step(params, state, shock), self.news(params, state[0], shock)[0][0]
+
+        return lax.scan(one_row, self.initial_state(params), column[:, None])[1]
+
+    def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        if self.corrected:
+            return (shock * jnp.sqrt(linalg.diagonal(covariance)),)
+        return (shock, jnp.minimum(shock, 0))
+
+    def expected_news(self, params: Params, covariance: Matrix) -> News:
+        # E zz′ ≈ Q (Engle and Sheppard), which the correction makes exact. Falls are as usual.
+        return (covariance, params["falls"]) if self.asymmetric else (covariance,)
+
+    def average_news(self, params: Params) -> News:
+        # N̄ is the covariance of the falls, about their mean, as in rmgarch.
+        return (params["S"], params["N"]) if self.asymmetric else (params["S"],)
+
+    def persistence(self, params: Params) -> Scalar:
+        return sum((params[name] for name in self._weights), jnp.zeros(()))
+
     def free_intercept(self, params: Params) -> Matrix:
         raise NotImplementedError("Q̄ is always targeted.")
 
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
-        return params[f"a{lag}"] * as_matrix(news[0])
+        term = params[f"a{lag}"] * as_matrix(news[0])
+        return term + params[f"g{lag}"] * as_matrix(news[1]) if self.asymmetric else term
 
     def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
         return params[f"b{lag}"] * covariance
@@ -142,4 +213,7 @@ class DynamicCorrelation(LaggedModel):
         return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
 
     def unconditional_covariance(self, params: Params) -> Matrix:
-        return linalg.to_correlation(params["S"])
+        # Up to a factor, Q's limit is one step from zero with every lag's news at its mean.
+        zero = jnp.zeros_like(params["S"])
+        terms = self._terms(params, self.expected_news(params, zero), zero)
+        return linalg.to_correlation(params["intercept"] + sum(terms))

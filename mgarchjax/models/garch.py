@@ -56,6 +56,10 @@ class GARCH(LaggedModel):
     def checks_stationarity(self) -> bool:
         return False
 
+    @property
+    def penalised(self) -> bool:
+        return False
+
     def parameters(self, dim: int) -> dict[str, Parameter]:
         if dim != 1:
             raise ModelError(

@@ -19,6 +19,10 @@ News = tuple[Array, ...]
 # The next H, then what the rows seen so far will add to each later one.
 Pending = tuple[Matrix, ...]
 
+# The likelihood pulls with a force of up to thousands, which this stops within `_LEAST_SHARE`.
+_STIFFNESS = 1e8
+_LEAST_SHARE = 2e-5
+
 
 def as_matrix(item: Array) -> Matrix:
     return linalg.outer(item) if item.ndim == 1 else item
@@ -104,6 +108,21 @@ class LaggedModel(Model):
 
     def targeted_count(self, dim: int) -> int:
         return dim * (dim + 1) // 2 if self.targeting else 0
+
+    @property
+    def penalised(self) -> bool:
+        return self.targeting
+
+    def intercept_shares(self, params: Params) -> Array:
+        """The eigenvalues of the intercept, relative to S."""
+        root = linalg.cholesky(linalg.inverse_logdet(params["S"])[0])
+        return jnp.linalg.eigvalsh(linalg.matmul(root.T, linalg.matmul(params["intercept"], root)))
+
+    def penalty(self, params: Params) -> Scalar:
+        """A targeted intercept must stay positive definite, or later covariances might not be."""
+        return (
+            _STIFFNESS * (jnp.minimum(self.intercept_shares(params) - _LEAST_SHARE, 0) ** 2).sum()
+        )
 
     def derive(self, params: Params) -> Params:
         coefficients = self.coefficients(params)

@@ -74,6 +74,10 @@ def to_correlation(matrix: Matrix) -> Matrix:
 
 def lower_triangle(entries: Array, size: int, *, strict: bool = False) -> Matrix:
     """The matrix whose lower triangle holds `entries`, row by row."""
+    if size > _LARGEST_SWEPT:
+        return (
+            jnp.zeros((size, size), entries.dtype).at[np.tril_indices(size, -strict)].set(entries)
+        )
     lengths = np.arange(size) + (not strict)
     ends = np.cumsum(lengths)
     return jnp.stack(

@@ -52,6 +52,8 @@ class Problem(NamedTuple):
 
     `evaluate(point, wanted)` fills in the information, the outer product of the scores, at least
     where `wanted` is true. `value` is differentiable. Coordinates that are not `free` stay put.
+    The value may jump along the `jumpy` ones, so a search that meets a jump holds them there, as it
+    would at a bound.
     """
 
     evaluate: Callable[[Vector, Array], Evaluation]
@@ -59,6 +61,7 @@ class Problem(NamedTuple):
     region: Region
     free: Array
     rows: Scalar
+    jumpy: Any = False
 
 
 class Solution(NamedTuple):
@@ -164,7 +167,8 @@ def minimise(
         move = jnp.where(beginning, 0, state.length * state.step.direction)
         trial = region.snap(state.point + move)
         value, gradient, information = problem.evaluate(trial, state.refresh)
-        gradient = jnp.where(problem.free, gradient, 0)
+        free = problem.free & ~(problem.jumpy & (state.restarts > 0))
+        gradient = jnp.where(free, gradient, 0)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         slope = inner(state.gradient, move)
         rounding = 1e-14 * (jnp.abs(value) + problem.rows)
@@ -174,7 +178,7 @@ def minimise(
 
         inverse = when(
             state.refresh & accepted,
-            lambda: invert_information(information, trial, problem.free),
+            lambda: invert_information(information, trial, free),
             state.inverse,
         )
         expected = jnp.where(
@@ -200,7 +204,7 @@ def minimise(
         steepest = jnp.abs(after.step.residual).max() / problem.rows
         gain = jnp.abs(after.step.gain)
         met = accepted & (gain <= tolerance) & (steepest <= 100 * jnp.sqrt(tolerance))
-        stuck = ~(after.length > _SHORTEST_STEP)
+        stuck = ~(after.length > jnp.where((free & problem.jumpy).any(), 1e-3, _SHORTEST_STEP))
         restart = stuck & (state.restarts < _MOST_RESTARTS)
         status = jnp.select(
             [
@@ -252,11 +256,13 @@ def minimise(
     finish = (last.status == Status.CONVERGED) & (last.length == 1)
     value = last.value - jnp.where(finish, last.step.gain, 0)
     point = region.snap(last.point + jnp.where(finish, last.step.direction, 0))
+    released = problem.free & problem.jumpy & (last.restarts > 0)
+    inverse = last.inverse + jnp.diag(released / problem.rows)
     return Solution(
         point,
         value,
         last.gradient,
-        last.inverse,
+        inverse,
         last.status,
         last.evaluations,
         last.first_value - value,

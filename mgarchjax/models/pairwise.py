@@ -1,0 +1,95 @@
+"""The composite likelihood of Pakel, Shephard, Sheppard and Engle, over neighbouring columns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Model, State, Weights
+from mgarchjax.models.means import Rows
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.parameters import Constraint, Parameter, Params
+
+
+class Pairwise(Model):
+    """The sum of `inner`'s likelihoods on columns (1, 2), (2, 3), and so on: O(d) a row.
+
+    It only serves as a stage. `inner` has a zero mean, and parameters that do not depend on d.
+    """
+
+    inner: Model = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, inner: Model) -> "Pairwise":
+        # A pair's own sample moments are precise enough, so only the full target is shrunk.
+        return cls(dataclasses.replace(inner, shrinkage=None), mean="zero", dist=inner.dist)  # type: ignore[call-arg]
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return self.inner.parameters(2)
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        return self.inner.constraints(2)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        return self.inner.starting_points(jnp.eye(2))
+
+    def start_count(self, dim: int) -> int:
+        return 2
+
+    def targeted_count(self, dim: int) -> int:
+        return self.inner.targeted_count(dim)
+
+    @property
+    def is_likelihood(self) -> bool:
+        return False
+
+    @property
+    def moments_use_parameters(self) -> bool:
+        return self.inner.moments_use_parameters
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        pairs = jax.vmap(lambda pair: self.inner.moments(theta, pair, weights), 1)(
+            _pairs(residuals)
+        )
+        whole = self.inner.moments(theta, residuals, weights) if self.penalised else {}
+        return {"pairs": pairs, "whole": whole}
+
+    def derive(self, params: Params) -> Params:
+        theta = self._theta(params)
+        derived = jax.vmap(lambda moments: self.inner.derive({**theta, **moments}))(params["pairs"])
+        return {"pairs": {**params["pairs"], **derived}}
+
+    @property
+    def penalised(self) -> bool:
+        return self.inner.penalised
+
+    def penalty(self, params: Params) -> Scalar:
+        return self.inner.penalty(
+            filtering.with_derived(self.inner, self._theta(params), params["whole"])
+        )
+
+    def _theta(self, params: Params) -> Params:
+        return {name: params[name] for name in self.parameters(2) | self.law.parameters(2)}
+
+    def _each(self, method: Any, params: Params, *args: Any) -> Any:
+        theta = self._theta(params)
+        return jax.vmap(lambda own, *rest: method({**theta, **own}, *rest))(params["pairs"], *args)
+
+    def first_state(self, params: Params) -> State:
+        return self._each(self.inner.first_state, params)
+
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        return self._each(self.inner.step, params, state, _pairs(shock))
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        return self._each(self.inner.log_density, params, state, _pairs(shock)).sum()
+
+    def log_constant(self, params: Params, dim: int) -> Any:
+        return (dim - 1) * self.law.log_constant(params, 2)
+
+
+def _pairs(values: Any) -> Any:
+    return jnp.stack([values[..., :-1], values[..., 1:]], -1)
