@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mgarchjax import datasets as datasets
+    from mgarchjax import plot as plot
 
 __version__ = "0.1.0"
 
 _EXPORTS = {
+    "backtest.baselines": ["baseline"],
+    "backtest.comparison": ["compare"],
     "backtest.refits": ["rolling"],
     "backtest.result": ["Rolling"],
     "data.reading": ["read_returns"],
@@ -29,6 +32,7 @@ _EXPORTS = {
     ],
     "estimation.fitting": ["fit"],
     "estimation.likelihood": ["hessian", "loglik", "scores"],
+    "estimation.residual_tests": ["describe"],
     "estimation.result": ["Fit", "Forecast"],
     "models.bekk": ["BEKK"],
     "models.conditional": ["CCC", "DCC"],
@@ -38,7 +42,7 @@ _EXPORTS = {
     "numerics.parameters": ["Constraint", "Parameter"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-_SUBMODULES = ["datasets"]
+_SUBMODULES = ["datasets", "plot"]
 
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 

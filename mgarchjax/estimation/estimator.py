@@ -1,6 +1,5 @@
 """Run a plan's stages on chains of windows. A single fit is a chain of one window."""
 
-import os
 from dataclasses import dataclass, field
 from functools import lru_cache, singledispatch
 from typing import Any, NamedTuple
@@ -20,9 +19,10 @@ from mgarchjax.numerics.parameters import Params
 from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.quasi_newton import Status
 
-# The gain in log-likelihood at which a search stops. A last, unchecked step follows it.
+# The gain in log-likelihood at which a search stops. A last, unchecked step follows it. Errors in a
+# univariate fit pass at first order to the next stage, so it (True) gets the tighter value.
 _SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
-_CHAIN_TOLERANCE = {True: float(os.environ.get("TOL", 1e-6)), False: 1e-5}
+_CHAIN_TOLERANCE = {True: 1e-6, False: 1e-5}
 _START_GROUPS = 2
 #: The key in `Estimates.details` that says whether a model's penalty holds the estimates back.
 AT_PENALTY = "at_penalty"
@@ -198,7 +198,7 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
 
 def _recheck_budget(size: int) -> float:
     """A start costs more evaluations as the parameters grow in number, so the budget grows too."""
-    return float(os.environ.get("RECHECK", min(0.6 * size, 20.0)))
+    return min(0.6 * size, 20.0)
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def _check_limits(option: str, vector: np.ndarray, layout: Layout, labels: list[
         # Only the sign is checked where the bound moves with each sample's scale.
         signed = has_unit[positions].any()
         bound = 0.0 if signed else limit.bound
-        if given.any() and best < limit.sign * bound - 1e-11:
+        if given.any() and best < limit.sign * bound - 1e-9:
             raise ModelError(
                 f"With these values of {option}, {limit.expression(labels)} is "
                 f"{'negative' if bound == 0 and limit.sign == 1 else 'out of range'}: "

@@ -29,8 +29,12 @@ _MERGE = float(os.environ.get("MERGE", 0.3))
 _JOLT = float(os.environ.get("JOLT", 30))
 _PEAKS_KEPT = 3
 # In log-likelihood: a peak this far below the best is forgotten, and two this close are one.
-_RIVAL_RANGE = float(os.environ.get("RANGE", 4))
+_RIVAL_RANGE = 6.0
 _SAME_PEAK = 2e-3
+# A search this close below a known peak, and heading for it, has nothing new to find.
+_MERGE = 0.3
+# Evaluations to spend on other starts, for each unit of log-likelihood that the best peak moved.
+_JOLT = 60
 
 # A local optimiser, with the arguments of `quasi_newton.minimise`. It must be hashable.
 Solver = Callable[[Problem, Vector, Matrix, Array, Scalar, Abandon], Solution]

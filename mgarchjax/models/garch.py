@@ -20,9 +20,9 @@ from mgarchjax.numerics.linalg import Matrix, Vector
 from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 
 # Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
-MOST_PERSISTENCE = 1 - 1.000001e-6
-# The sums of α and of β: the usual peak, a slow one and a fast one.
-_STARTS = ((0.07, 0.89), (0.015, 0.98), (0.15, 0.4))
+MOST_PERSISTENCE = 1 - 1.0001e-6
+# The sums of α and of β at each kind of peak: the usual one, nearly ARCH, and a slow drift.
+_STARTS = ((0.06, 0.92), (0.15, 0.25), (0.0, 0.9995))
 
 
 class GARCH(LaggedModel):

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, inner, inverse_logdet, matvec
 from mgarchjax.numerics.programs import when
-from mgarchjax.numerics.region import Region
+from mgarchjax.numerics.region import ROUNDING, Region
 
 _FAR = float(os.environ.get("FAR", 1.0))
 _SELF = float(os.environ.get("SELF", 1.0))
@@ -155,17 +155,20 @@ def minimise(
     tolerance: Scalar,
     abandon: Abandon,
 ) -> Solution:
-    """Descend from a feasible `start` until a Newton step promises less than `tolerance`.
+    """Descend from `start` until a Newton step promises less than `tolerance`.
 
     A `cold` search takes its first curvature from the scores, and a warm one from `inverse`.
     """
     region, size = problem.region, len(start)
     most_evaluations = 300 + 40 * size
+    # A search that crawls has learnt a wrong curvature, so it takes the scores' again.
+    patience = 20 + 5 * size
 
     def turn(state: _State) -> _State:
         beginning = state.length == 0
         move = jnp.where(beginning, 0, state.length * state.step.direction)
-        trial = region.snap(state.point + move)
+        # Under a nearly singular curvature, rounding can carry a step outside the region.
+        trial = region.project(state.point + move, jnp.diag(problem.free * 1.0))
         value, gradient, information = problem.evaluate(trial, state.refresh)
         free = problem.free & ~(problem.jumpy & (state.restarts > 0))
         gradient = jnp.where(free, gradient, 0)
@@ -184,7 +187,7 @@ def minimise(
         expected = jnp.where(
             state.refresh, matvec(information, move), -state.length * state.step.residual
         )
-        rescale = state.refresh | (cold & (state.step.gain > _SELF))
+        rescale = state.refresh | (cold & (state.step.gain > _FAR))
         inverse = _bfgs(inverse, move, gradient - state.gradient, expected, rescale)
         step = newton_step(region, trial, gradient, inverse)
         advanced = state._replace(
@@ -194,7 +197,8 @@ def minimise(
             inverse=inverse,
             step=step,
             length=_first_length(region, trial, step.direction),
-            refresh=cold & (step.gain > _FAR) & (size <= 6),
+            refresh=(cold & (step.gain > _FAR) & (size <= _FEW))
+            | (state.evaluations % patience == patience - 1),
         )
         parabola = -slope / (2 * (value - state.value - slope))
         shorter = state.length * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.2)
@@ -255,7 +259,10 @@ def minimise(
     # The last step is too small to need checking, and it gains a digit for nothing.
     finish = (last.status == Status.CONVERGED) & (last.length == 1)
     value = last.value - jnp.where(finish, last.step.gain, 0)
-    point = region.snap(last.point + jnp.where(finish, last.step.direction, 0))
+    point = last.point + last.step.direction
+    point = jnp.where(
+        finish & (region.slack(point) >= -ROUNDING).all(), region.snap(point), last.point
+    )
     released = problem.free & problem.jumpy & (last.restarts > 0)
     inverse = last.inverse + jnp.diag(released / problem.rows)
     return Solution(

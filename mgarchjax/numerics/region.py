@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mgarchjax.numerics.linalg import Matrix, Vector, diagonal, matmul, matvec, outer, vecmat
 from mgarchjax.numerics.programs import when
 
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Region(NamedTuple):
@@ -26,8 +26,8 @@ class Region(NamedTuple):
 
     def snap(self, point: Vector) -> Vector:
         """Put a point that is past a bound, or within rounding of it, exactly on it."""
-        point = jnp.where(point < self.lower + _ROUNDING, self.lower, point)
-        return jnp.where(point > self.upper - _ROUNDING, self.upper, point)
+        point = jnp.where(point < self.lower + ROUNDING, self.lower, point)
+        return jnp.where(point > self.upper - ROUNDING, self.upper, point)
 
     def multipliers(self, target: Vector, metric: Matrix) -> Array:
         """The Lagrange multipliers of the projection of `target`, in the norm of `metric`⁻¹."""
@@ -57,7 +57,7 @@ def _complementary(matrix: Array, slack: Array) -> Array:
     scale = jnp.where(variances > 0, lax.rsqrt(variances), 0)
 
     def first_violated(tableau: Array, basic: Array) -> Array:
-        violated = (basic < -_ROUNDING) & (diagonal(tableau) > _ROUNDING)
+        violated = (basic < -ROUNDING) & (diagonal(tableau) > ROUNDING)
         return jnp.where(violated, index, size).min()
 
     def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
