@@ -5,7 +5,6 @@ with their curvature. A peak can overtake another, or appear from nowhere, so th
 trying the starts in turn: slowly while the peaks barely move, and all of them after a jolt.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,8 +24,6 @@ from mgarchjax.numerics.parameters import Layout
 from mgarchjax.numerics.programs import Program, when
 from mgarchjax.numerics.quasi_newton import Abandon, Problem, Solution, Status
 
-_MERGE = float(os.environ.get("MERGE", 0.3))
-_JOLT = float(os.environ.get("JOLT", 30))
 _PEAKS_KEPT = 3
 # In log-likelihood: a peak this far below the best is forgotten, and two this close are one.
 _RIVAL_RANGE = 6.0

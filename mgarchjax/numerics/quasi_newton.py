@@ -4,7 +4,6 @@ One turn of the loop is one evaluation, whether it begins a search, takes a step
 So the objective is compiled once, and under `vmap` no lane waits for another's line search.
 """
 
-import os
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -18,8 +17,10 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, inner, inverse_log
 from mgarchjax.numerics.programs import when
 from mgarchjax.numerics.region import ROUNDING, Region
 
-_FAR = float(os.environ.get("FAR", 1.0))
-_SELF = float(os.environ.get("SELF", 1.0))
+# While a step promises more than this, the curvature changes faster than BFGS can learn it.
+_FAR = 1.0
+# With this few parameters, the scores cost little more than the gradient.
+_FEW = 6
 _SUFFICIENT_DECREASE = 1e-4
 _LONGEST_MOVE = 0.5
 _CLEAR_OF_BOUNDS = 1e-3
