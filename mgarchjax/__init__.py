@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mgarchjax import datasets as datasets
+    from mgarchjax import implied as implied
     from mgarchjax import plot as plot
 
 __version__ = "0.1.0"
@@ -17,6 +18,9 @@ _EXPORTS = {
     "backtest.comparison": ["compare"],
     "backtest.refits": ["rolling"],
     "backtest.result": ["Rolling"],
+    "backtest.subsampling": ["subsample"],
+    "backtest.subsampling_result": ["Subsampling"],
+    "backtest.storage": ["load"],
     "data.reading": ["read_returns"],
     "distributions.politis": ["Politis"],
     "errors": [
@@ -30,19 +34,25 @@ _EXPORTS = {
         "StationarityWarning",
         "StorageError",
     ],
+    "estimation.dc_profile": ["DCProfile"],
     "estimation.fitting": ["fit"],
+    "estimation.hypotheses": ["likelihood_ratio_test", "spillover_test", "wald_test"],
     "estimation.likelihood": ["hessian", "loglik", "scores"],
     "estimation.residual_tests": ["describe"],
     "estimation.result": ["Fit", "Forecast"],
+    "estimation.selection": ["select"],
     "models.bekk": ["BEKK"],
     "models.conditional": ["CCC", "DCC"],
     "models.contract": ["Model"],
+    "models.dvec": ["DVEC"],
     "models.garch": ["GARCH"],
+    "models.varma": ["VAR", "VARMA"],
+    "models.vec": ["VEC"],
     "numerics.cache": ["enable_compilation_cache"],
     "numerics.parameters": ["Constraint", "Parameter"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-_SUBMODULES = ["datasets", "plot"]
+_SUBMODULES = ["datasets", "implied", "plot"]
 
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 
