@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.backtest.chunks import Arrays
+from mgarchjax.backtest.out_of_sample import OutOfSample
 from mgarchjax.backtest.schedule import Schedule
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.estimator import Estimates
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.result import correlations_of
-from mgarchjax.evaluation.losses import loss_series
+from mgarchjax.estimation.predictions import Predictions
+from mgarchjax.estimation.scenarios import FittedLaw, Stretch
 from mgarchjax.models.contract import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rolling:
+class Rolling(OutOfSample):
     """What `mg.rolling` returns.
 
     `params`, `loglik`, `converged` and `status` have a row for each refit, indexed by the window's
@@ -41,6 +42,12 @@ class Rolling:
     @property
     def model(self) -> Model:
         return self._plan.model
+
+    @property
+    def name(self) -> str:
+        plan = self._plan
+        usual = plan.method == self.model.methods[0]
+        return repr(self.model) if usual else f"{self.model!r}, {plan.method}"
 
     @property
     def params(self) -> pd.DataFrame:
@@ -70,36 +77,39 @@ class Rolling:
         )
         return pd.Series(messages, index=self._refit_dates, name="status")
 
-    @property
-    def dates(self) -> pd.Index:
-        return self._panel.index[self._schedule.window :]
-
-    @property
-    def mean(self) -> np.ndarray:
-        """(T − window, d), one step ahead."""
-        return self._by_origin("mean")[:, 0]
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """(T − window, d, d), one step ahead."""
-        return self._by_origin("covariance")[:, 0]
-
-    @property
-    def correlation(self) -> np.ndarray:
-        return correlations_of(self.covariance)
-
-    def losses(self) -> pd.Series:
-        residuals = self._panel.values[self._schedule.window :] - self.mean
-        names = ("MAE", "MSE", "HMSE", "QLIKE")
-        return pd.Series(
-            {name: np.nanmean(loss_series(name, self.covariance, residuals)) for name in names}
-        )
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results and their data to one file, which `mg.load` opens."""
         from mgarchjax.backtest.storage import save_rolling
 
         save_rolling(self, path)
+
+    def _predict(self, horizon: int) -> Predictions:
+        if horizon > self._schedule.horizon:
+            raise ModelError(
+                f"This run forecasts {self._schedule.horizon} ahead, not {horizon}. "
+                f"Pass horizon={horizon} to mg.rolling."
+            )
+        origins = (slice(self._schedule.targets - horizon + 1), horizon - 1)
+        mean, covariance = (self._by_origin(name)[origins] for name in ("mean", "covariance"))
+        return Predictions.of_last_rows(self._panel, mean, covariance)
+
+    @property
+    def _log_densities(self) -> np.ndarray:
+        return self._by_origin("log_score")
+
+    @cached_property
+    def _law(self) -> FittedLaw:
+        schedule = self._schedule
+        stretches = [
+            Stretch(
+                theta,
+                range(0 if schedule.expanding else end - schedule.window, end),
+                range(end, min(end + schedule.step, schedule.rows)),
+            )
+            for theta, end in zip(self._arrays["theta"], schedule.ends, strict=True)
+        ]
+        data = (self._panel.values, self._exog.values)
+        return FittedLaw(self._plan, *data, schedule.length, stretches)
 
     def _by_origin(self, name: str) -> np.ndarray:
         values = self._arrays[name]
@@ -115,6 +125,12 @@ class Rolling:
 
     @property
     def _estimates(self) -> Estimates:
-        return Estimates(
-            *(self._arrays[name] for name in ("theta", "units", "status", "evaluations"))
+        theta, units, codes, evaluations = (
+            self._arrays[name] for name in ("theta", "units", "status", "evaluations")
         )
+        details = {
+            name.removeprefix("details."): values
+            for name, values in self._arrays.items()
+            if name.startswith("details.")
+        }
+        return Estimates(theta, units, codes, evaluations, details=details)

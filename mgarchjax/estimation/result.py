@@ -15,22 +15,20 @@ from jaxtyping import Array
 
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import InferenceWarning, ModelError
-from mgarchjax.estimation import paths, status
+from mgarchjax.estimation import paths, portfolio, status
+from mgarchjax.estimation.assessment import Assessed
 from mgarchjax.estimation.estimator import Estimates
 from mgarchjax.estimation.extension import extended
 from mgarchjax.estimation.inference import Inference, Uncertainty
 from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.predictions import Predictions, correlations_of, volatilities_of
 from mgarchjax.estimation.regressors import later_regressors
+from mgarchjax.estimation.scenarios import FittedLaw, Stretch
 from mgarchjax.estimation.summary import summary_text
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.stages import Sample
 from mgarchjax.numerics.description import check_count
-
-
-def correlations_of(covariance: np.ndarray) -> np.ndarray:
-    volatility = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return covariance / (volatility[..., :, None] * volatility[..., None, :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Forecast:
 
     @property
     def volatility(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+        return volatilities_of(self.covariance)
 
     @property
     def correlation(self) -> np.ndarray:
@@ -58,7 +56,7 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Assessed):
     """What `mg.fit` returns. Anything costly is computed when first asked for."""
 
     _plan: Plan
@@ -211,8 +209,35 @@ class Fit:
         check_count("seed", seed)
         return self._simulate(later_regressors(self._exog, exog, n), paths, seed)
 
+    def forecast_risk(
+        self,
+        h: int = 1,
+        weights: Any = None,
+        *,
+        level: float = 0.01,
+        draws: int = portfolio.DRAWS,
+        seed: int = 0,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
+
+        The other arguments are those of `risk` and `forecast`.
+        """
+        ahead = self.forecast(h, exog=exog)
+        mean, covariance = ahead.mean[:1], ahead.covariance[:1]
+        next_row = Predictions(pd.Index([1]), self._panel.columns, mean, covariance, mean * np.nan)
+        return portfolio.risk_ahead(
+            next_row,
+            self._law_of(range(self.nobs, self.nobs + 1)),
+            weights,
+            later_regressors(self._exog, exog, h),
+            level=level,
+            draws=draws,
+            seed=seed,
+        )
+
     def update(self, rows: Any, *, exog: Any = None) -> "Fit":
-        """A new fit, filtered on through later rows with the same estimates, start-up and targets."""
+        """A new fit, filtered on through later rows with the same estimates and targets."""
         panel, regressors = extended(self._panel, self._exog, rows, exog)
         estimates = replace(self._estimates, loglik=None)
         return replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
@@ -222,6 +247,34 @@ class Fit:
         from mgarchjax.estimation.storage import save_fit
 
         save_fit(self, path)
+
+    def _predict(self, horizon: int) -> Predictions:
+        if horizon > 1:
+            raise ModelError(
+                f"A fit's own rows are forecast one step ahead. Use mg.rolling(horizon={horizon})."
+            )
+        mean = self._panel.values - self._residuals_and_variances[0]
+        return Predictions.of_last_rows(self._panel, mean, self.covariance)
+
+    @cached_property
+    def _log_densities(self) -> np.ndarray:
+        return self._evaluate(filtering.row_logliks)[: self.nobs]
+
+    @property
+    def _law(self) -> FittedLaw:
+        return self._law_of(range(self.nobs))
+
+    def _law_of(self, rows: range) -> FittedLaw:
+        stretch = Stretch(self._estimates.theta, range(self._estimation_rows), rows)
+        length = len(self._sample.returns)
+        return FittedLaw(self._plan, self._panel.values, self._exog.values, length, [stretch])
+
+    @property
+    def _mean_terms(self) -> tuple[int, int]:
+        mean, layout = self.model.mean_model, self._plan.layout
+        lagged = set(mean.parameters(layout.dim)) - {"mu"}
+        lags = getattr(mean, "p", 0) + getattr(mean, "q", 0)
+        return lags, sum(len(layout.positions(name)) for name in lagged)
 
     @cached_property
     def _estimator_report(self) -> dict[str, Any]:

@@ -86,6 +86,23 @@ def cholesky_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
         ) from None
 
 
+def positive_definite(covariance: Floats) -> NDArray[np.bool_]:
+    """Whether each of the matrices (n, d, d) is finite and has a Cholesky factor."""
+    result = np.zeros(len(covariance), dtype=bool)
+    pending = list(finite_blocks(covariance))
+    while pending:
+        dates = pending.pop()
+        try:
+            pivots = np.diagonal(np.linalg.cholesky(covariance[dates]), axis1=1, axis2=2) ** 2
+        except np.linalg.LinAlgError:
+            pending += np.array_split(dates, 2) if len(dates) > 1 else []
+        else:
+            # A singular matrix can pass by rounding.
+            variances = np.diagonal(covariance, axis1=1, axis2=2)[dates]
+            result[dates] = (pivots > 1e-14 * variances).all(axis=1)
+    return result
+
+
 def minimum_variance_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
     """The weights H⁻¹1 / 1′H⁻¹1 on some dates."""
     factor = cholesky_at(covariance, dates)

@@ -63,7 +63,7 @@ def tail_risk(
     """
     from scipy import special
 
-    _check_level(level)
+    check_level(level)
     sigma = as_floats("volatility", volatility, finite=False)
     mu = _for_each("mean", mean, sigma.shape)
     if (sigma < 0).any():
@@ -89,7 +89,7 @@ def simulated_tail_risk(draws: ArrayLike, level: float) -> TailRisk:
     The value at risk is the ⌈αm⌉-th worst loss. The expected shortfall is the mean of the worst
     αm losses, the last of which may count in part (Acerbi and Tasche).
     """
-    _check_level(level)
+    check_level(level)
     returns = np.atleast_1d(as_floats("draws", draws, finite=False))
     # Rounding keeps 0.07 × 100 from counting as more than seven draws.
     in_tail = round(level * returns.shape[-1], 9)
@@ -144,7 +144,7 @@ def kupiec(breached: ArrayLike, level: float) -> HypothesisTest:
     For x breaches on n dates, LR = 2[x log(x / nα) + (n − x) log((n − x) / n(1 − α))] is χ²(1),
     with 0 log 0 = 0. The χ² law is rough where fewer than about ten breaches are expected.
     """
-    _check_level(level)
+    check_level(level)
     counts = np.bincount(_as_indicators(breached), minlength=2)
     expected = counts.sum() * np.array([1 - level, level])
     return HypothesisTest.chi_square(_likelihood_ratio(counts, expected), 1)
@@ -170,7 +170,7 @@ def christoffersen_coverage(breached: ArrayLike, level: float) -> HypothesisTest
     return HypothesisTest.chi_square(statistic, 2)
 
 
-def _check_level(level: float) -> None:
+def check_level(level: float) -> None:
     check_fraction("level", level)
     if level > 0.5:
         raise InputError(

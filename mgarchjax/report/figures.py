@@ -5,7 +5,7 @@ Each function returns a `matplotlib.figure.Figure` that pyplot does not know of:
 series to draw, the figure shows a summary or a subset, and says which.
 """
 
-from mgarchjax.report.figures_backtest import plot_breaches, plot_loss_differences
+from mgarchjax.report.figures_backtest import plot_breaches, plot_loss_differences, plot_risk_tables
 from mgarchjax.report.figures_estimates import (
     plot_correlations,
     plot_rolling_parameters,
@@ -19,6 +19,7 @@ __all__ = [
     "plot_cross_correlogram",
     "plot_loss_differences",
     "plot_qq",
+    "plot_risk_tables",
     "plot_rolling_parameters",
     "plot_volatilities",
 ]

@@ -1,6 +1,9 @@
 """Figures that judge forecasts against what happened."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -71,6 +74,15 @@ def plot_breaches(
         axes.plot(timeline.x[hits], outcomes[hits, i], "v", color=RED, markersize=4, clip_on=False)
         timeline.label(axes)
     return figure
+
+
+def plot_risk_tables(tables: Mapping[str, pd.DataFrame], level: float) -> Figure:
+    """`plot_breaches` for the tables that `risk` returns, by name, all on the same dates."""
+    returns, limits = (
+        pd.DataFrame({name: table[column] for name, table in tables.items()})
+        for column in ("return", "value_at_risk")
+    )
+    return plot_breaches(returns, limits, level, tables, limits.index)
 
 
 def plot_loss_differences(

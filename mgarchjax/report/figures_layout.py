@@ -1,5 +1,6 @@
 """The frame, axes and text that all figures share."""
 
+import io
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -70,9 +71,22 @@ def as_names(names: Names, count: int, longest: int = 28) -> list[str]:
     return [t if len(t) <= longest else f"{t[: half - 1]}…{t[-half:]}" for t in texts]
 
 
+def png_of(figure: Figure) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=110)
+    return file.getvalue()
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has started its backend."""
+
+    def _repr_png_(self) -> bytes:
+        return png_of(self)
+
+
 def new_figure(title: str, note: str, height: float) -> Figure:
     """A figure with a title above and, below, a note on how to read it."""
-    figure = Figure(figsize=(WIDTH, height + 0.8), layout="constrained")
+    figure = _NotebookFigure(figsize=(WIDTH, height + 0.8), layout="constrained")
     figure.suptitle(title, fontsize=13, **LITERAL)
     if note:
         figure.supxlabel(note, fontsize=9, color="#404040", **LITERAL)
