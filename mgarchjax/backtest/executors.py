@@ -1,7 +1,7 @@
 """Where the chunks of a rolling run are computed."""
 
 import queue
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from typing import Any
@@ -22,7 +22,7 @@ def default_lanes() -> int:
     return 1 if current_device().platform == "cpu" else 32
 
 
-def run_here(job: Job, tasks: Iterable[Task], count: int) -> Iterator[tuple[int, Arrays]]:
+def run_here(job: Job, tasks: Iterable[Task], count: int) -> Generator[tuple[int, Arrays]]:
     """Share the chunks among this machine's devices, with a thread for each core or device."""
     if count == 1:
         # On the caller's thread, the columns of a lone chunk can still go to different cores.
@@ -31,6 +31,9 @@ def run_here(job: Job, tasks: Iterable[Task], count: int) -> Iterator[tuple[int,
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None else [current_device()]
     workers = max(core_count(), len(devices))
+    if devices[0].platform != "cpu":
+        # One chunk computes while the next is prepared. More would only take the device's memory.
+        workers = min(workers, 2 * len(devices))
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for worker in range(workers):
         idle.put(devices[worker % len(devices)])

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    title: str, total: int, shown: bool | None, done: int = 0
+) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts refits. `None` shows the bar in a terminal or a notebook."""
     if shown is None:
         shown = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
@@ -24,5 +26,5 @@ def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callabl
     )
     console = Console(stderr=True, force_jupyter=False)
     with progress.Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=total)
+        task = bar.add_task(title, total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -1,15 +1,20 @@
 """Refit a model on every window of a sample."""
 
+import os
 import warnings
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 
+from mgarchjax.backtest.checkpoint import open_checkpoint
 from mgarchjax.backtest.chunks import Arrays, Job
+from mgarchjax.backtest.cluster import check_client, run_on_cluster
 from mgarchjax.backtest.executors import default_lanes, run_here
 from mgarchjax.backtest.progress import progress_bar
 from mgarchjax.backtest.result import Rolling
 from mgarchjax.backtest.schedule import Schedule
+from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ConvergenceWarning, DataError
 from mgarchjax.estimation.fitting import check_sample, checked_data
 from mgarchjax.estimation.plan import make_plan
@@ -27,6 +32,8 @@ def rolling(
     expanding: bool = False,
     stderr: bool = False,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
     lanes: int | None = None,
     method: Any = None,
     optimizer: Any = None,
@@ -37,7 +44,7 @@ def rolling(
 ) -> Rolling:
     """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later row.
 
-    Nothing about a window comes from a later row. The arguments from `method` on are those of `fit`.
+    Nothing about a window comes from a later row. From `method` on, the arguments are `fit`'s.
 
     Args:
         window: The rows in each window, or in the first if `expanding`.
@@ -46,6 +53,8 @@ def rolling(
         expanding: Start every window at the first row.
         stderr: Also compute each refit's robust standard errors.
         progress: Show a bar on standard error. `None` does so in a terminal or a notebook.
+        checkpoint: A file that keeps the refits as they finish. The same call resumes from it.
+        executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
         lanes: How many chains of windows go under one `vmap`. `None` suits the device.
     """
     panel, regressors = checked_data(model, returns, exog)
@@ -67,37 +76,60 @@ def rolling(
         )
     lanes = default_lanes() if lanes is None else lanes
     check_count("lanes", lanes, least=1)
-    job = Job(plan, schedule, bool(stderr), lanes)
+    if executor is not None:
+        check_client(executor)
+    job = Job(plan, schedule, bool(stderr), int(lanes))
 
-    chunks = [
-        range(first, min(first + lanes, schedule.chain_count))
-        for first in range(0, schedule.chain_count, lanes)
-    ]
-    tasks = (
-        (number, schedule.cut(panel.values, regressors.values, chunk))
-        for number, chunk in enumerate(chunks)
-    )
-    refits = len(schedule.ends)
-    arrays: Arrays = {}
-    with progress_bar(repr(model), refits, progress) as advance:
-        for number, results in run_here(job, tasks, len(chunks)):
-            for name, values in results.items():
-                if name not in arrays:
-                    arrays[name] = np.empty((refits, *values.shape[1:]), values.dtype)
-                arrays[name][schedule.windows_of(chunks[number])] = values
-            advance(len(results["theta"]))
-
+    arrays = _refit_all(job, panel, regressors, checkpoint, executor, progress)
     result = Rolling(plan, schedule, panel, regressors, arrays)
     _warn_of_failures(result)
     return result
+
+
+def _refit_all(
+    job: Job, panel: Panel, exog: Panel, checkpoint: object, executor: Any, progress: bool | None
+) -> Arrays:
+    schedule = job.schedule
+    arrays: Arrays = {}
+    done = np.zeros(schedule.refits, bool)
+
+    def keep(windows: slice, results: Arrays) -> None:
+        for name, values in results.items():
+            if name not in arrays:
+                arrays[name] = np.zeros((len(done), *values.shape[1:]), values.dtype)
+            arrays[name][windows] = values
+        done[windows] = True
+
+    with ExitStack() as stack:
+        log = None
+        if checkpoint is not None:
+            log = stack.enter_context(open_checkpoint(checkpoint, job, panel, exog))
+            for windows, results in log.finished():
+                keep(windows, results)
+
+        chunks = schedule.chunks(job.lanes, done)
+        tasks = enumerate(schedule.cut(panel.values, exog.values, chunk) for chunk in chunks)
+        if executor is None:
+            finished = run_here(job, tasks, len(chunks))
+        else:
+            finished = run_on_cluster(executor, job, tasks)
+        bar = progress_bar(repr(job.plan.model), len(done), progress, done=int(done.sum()))
+        advance = stack.enter_context(bar)
+        for number, results in stack.enter_context(closing(finished)):
+            windows = schedule.windows_of(chunks[number])
+            if log is not None:
+                log.add(windows, results)
+            advance(int(np.count_nonzero(~done[windows])))
+            keep(windows, results)
+    return arrays
 
 
 def _warn_of_failures(result: Rolling) -> None:
     failed = np.flatnonzero(~result.converged.to_numpy())
     if len(failed):
         warnings.warn(
-            f"{len(failed)} of {len(result.converged)} refits of {result.model!r} did not converge. "
-            f"The first, whose window ends at {result.status.index[failed[0]]}, is "
+            f"{len(failed)} of {len(result.converged)} refits of {result.model!r} did not "
+            f"converge. The first, whose window ends at {result.status.index[failed[0]]}, is "
             f"{result.status.iloc[failed[0]]}. See .status for the others.",
             ConvergenceWarning,
             stacklevel=3,

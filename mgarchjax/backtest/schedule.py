@@ -25,6 +25,11 @@ class Schedule:
     def __post_init__(self) -> None:
         for name in ("window", "step", "horizon"):
             check_count(name, getattr(self, name), least=1)
+        if self.horizon >= self.rows:
+            raise DataError(
+                f"horizon={self.horizon} is too long for the {self.rows} rows of data. The window "
+                "and the horizon together must fit in them."
+            )
         if self.window + self.horizon > self.rows:
             raise DataError(
                 f"window={self.window} is too long for the {self.rows} rows of data: it leaves no "
@@ -35,6 +40,10 @@ class Schedule:
     @property
     def targets(self) -> int:
         return self.rows - self.window
+
+    @property
+    def refits(self) -> int:
+        return -(-self.targets // self.step)
 
     @property
     def ends(self) -> np.ndarray:
@@ -48,7 +57,8 @@ class Schedule:
 
     @property
     def length(self) -> int:
-        return padded_length(int(self.ends[-1] if self.expanding else self.window))
+        growth = (self.refits - 1) * self.step if self.expanding else 0
+        return padded_length(int(self.window + growth))
 
     @property
     def chain_length(self) -> int:
@@ -56,18 +66,29 @@ class Schedule:
 
     @property
     def chain_count(self) -> int:
-        return -(-len(self.ends) // self.chain_length)
+        return -(-self.refits // self.chain_length)
 
     def windows_of(self, chains: range) -> slice:
         size = self.chain_length
-        return slice(chains.start * size, min(chains.stop * size, len(self.ends)))
+        return slice(chains.start * size, min(chains.stop * size, self.refits))
+
+    def chunks(self, lanes: int, done: np.ndarray) -> list[range]:
+        """The chains that have a window still to do, in runs of at most `lanes`."""
+        chunks: list[range] = []
+        for chain in np.unique(np.flatnonzero(~done) // self.chain_length).tolist():
+            if chunks and chunks[-1].stop == chain and len(chunks[-1]) < lanes:
+                chunks[-1] = range(chunks[-1].start, chain + 1)
+            else:
+                chunks.append(range(chain, chain + 1))
+        return chunks
 
     def cut(self, returns: np.ndarray, exog: np.ndarray, chains: range) -> Chains:
         size = self.chain_length
         rows = self.length + size * self.rows_ahead + self.horizon - 1
         pieces = []
         for chain in chains:
-            ends = self.ends[self.windows_of(range(chain, chain + 1))]
+            windows = self.windows_of(range(chain, chain + 1))
+            ends = self.window + self.step * np.arange(windows.start, windows.stop)
             begins = 0 * ends if self.expanding else ends - self.window
             first = begins[0]
             data = (pad_rows(values[first:], rows) for values in (returns, exog))
