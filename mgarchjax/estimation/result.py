@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import InferenceWarning, ModelError
-from mgarchjax.estimation import paths, portfolio, status
+from mgarchjax.estimation import definiteness, paths, portfolio, status
 from mgarchjax.estimation.assessment import Assessed
 from mgarchjax.estimation.estimator import Estimates
 from mgarchjax.estimation.extension import extended
@@ -95,7 +95,8 @@ class Fit(Assessed):
     def status(self) -> str:
         """Why the fit did not converge, or which bounds bind."""
         plan = self._plan
-        return status.describe(plan.layout, self._labels, self._estimates.at(None), plan.fixed)[0]
+        (said,) = status.describe(plan.layout, self._labels, self._estimates.at(None), plan.fixed)
+        return definiteness.explained(self.model, said)
 
     @property
     def nobs(self) -> int:
@@ -200,6 +201,7 @@ class Fit(Assessed):
         """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`."""
         check_count("h, the number of steps ahead,", h, least=1)
         arrays = self._evaluate(paths.forecasts, later_regressors(self._exog, exog, h))
+        definiteness.check_covariances(self.model, arrays[2], "steps ahead")
         return Forecast(*(array.copy() for array in arrays))
 
     def simulate(self, n: int, *, paths: int = 1, seed: int, exog: Any = None) -> np.ndarray:
@@ -240,7 +242,9 @@ class Fit(Assessed):
         """A new fit, filtered on through later rows with the same estimates and targets."""
         panel, regressors = extended(self._panel, self._exog, rows, exog)
         estimates = replace(self._estimates, loglik=None)
-        return replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+        updated = replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+        definiteness.check_update(updated)
+        return updated
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file, which `mg.load` opens."""
@@ -285,7 +289,9 @@ class Fit(Assessed):
 
     def _simulate(self, exog: np.ndarray, count: int, seed: int) -> np.ndarray:
         seeds = np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
-        return self._evaluate(paths.simulations, exog, seeds).copy()
+        simulated = self._evaluate(paths.simulations, exog, seeds).copy()
+        definiteness.check_simulations(self.model, simulated)
+        return simulated
 
     @cached_property
     def _labels(self) -> list[str]:

@@ -71,7 +71,9 @@ def plot_breaches(
         axes.plot(timeline.x, outcomes[:, i], ".", color=GREY, alpha=0.5, markersize=2)
         draw_path(axes, timeline.x, -limits[:, i])
         hits = breached[:, i]
-        axes.plot(timeline.x[hits], outcomes[hits, i], "v", color=RED, markersize=4, clip_on=False)
+        (marks,) = axes.plot(timeline.x[hits], outcomes[hits, i], "v", color=RED, markersize=4)
+        # Without breaches, an unclipped line would claim the figure's corner and spoil the layout.
+        marks.set(clip_on=False, in_layout=False)
         timeline.label(axes)
     return figure
 

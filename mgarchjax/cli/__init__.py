@@ -1,0 +1,5 @@
+"""The command line. Nothing heavy is imported until a command runs, so that `--help` is quick."""
+
+from mgarchjax.cli.entry import main
+
+__all__ = ["main"]

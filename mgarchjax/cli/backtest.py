@@ -1,0 +1,200 @@
+"""The backtest command: run each model, compare them, and test their value at risk."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+import mgarchjax as mg
+from mgarchjax.backtest.comparison import checked_loss, checked_name
+from mgarchjax.backtest.out_of_sample import OutOfSample
+from mgarchjax.backtest.schedule import Schedule
+from mgarchjax.cli.inputs import read, span
+from mgarchjax.cli.models import build
+from mgarchjax.cli.options import Input, Models, Output, Windows
+from mgarchjax.cli.results import deliver, drawing, make_folder
+from mgarchjax.cli.terminal import note
+from mgarchjax.data.wording import counted
+from mgarchjax.errors import DataError, InputError, MGARCHWarning
+from mgarchjax.estimation import portfolio
+from mgarchjax.models.contract import Model
+from mgarchjax.numerics.threads import parallel_map
+from mgarchjax.report.study import Study
+from mgarchjax.report.tables import as_text
+
+_DEFAULT_WINDOW = 1000
+# Scalar BEKK estimates d(d + 1)/2 intercepts at once, so it is a default for a few columns only.
+_MOST_COLUMNS_FOR_BEKK = 5
+_SECONDS_TO_CONNECT = 10
+
+
+def backtest(
+    source: Input,
+    flags: Models,
+    windows: Windows,
+    output: Output,
+    *,
+    loss: str,
+    benchmark: str | None,
+    weights: Any,
+    level: float,
+    draws: int,
+    seed: int,
+) -> None:
+    loss = checked_loss(loss, windows.horizon)
+    portfolio.check_risk_options(level, draws, seed)
+    returns = read(source, flags)
+    models = build(flags, _default_models(returns.shape[1]))
+    if benchmark is not None:
+        checked_name(benchmark, models)
+    rows = len(returns)
+    window = windows.window or (_DEFAULT_WINDOW if rows >= 1.25 * _DEFAULT_WINDOW else rows // 2)
+    schedule = Schedule(rows, max(window, 1), windows.step, windows.horizon, windows.expanding)
+    _check_weights(returns, weights)
+    if windows.checkpoint is not None:
+        make_folder("--checkpoint", windows.checkpoint)
+
+    runs, speed, speed_title = _run_all(models, returns, schedule, windows, flags.method)
+    comparison = mg.compare(
+        runs, loss=loss, horizon=windows.horizon, benchmark=benchmark, seed=seed
+    )
+    risk = {
+        name: runs[name].risk(weights, level=level, draws=draws, seed=seed)
+        for name in comparison.index
+    }
+    coverage = pd.DataFrame({name: portfolio.coverage_tests(risk[name], level) for name in risk}).T
+    study = Study(
+        f"{span(returns)}. {_describe(schedule)}.",
+        runs,
+        comparison,
+        _portfolio_name(weights, returns.columns),
+        level,
+        risk,
+        coverage.astype({"dates": int, "breaches": int}).rename_axis("model"),
+    )
+    if output.out is not None:
+        from mgarchjax.report.page import report_page
+
+        study.write_tables(output.out)
+        with drawing():
+            (output.out / "report.html").write_text(report_page(study), encoding="utf-8")
+
+    text = [
+        "\n".join([study.ranking_title, as_text(study.ranking), *study.ranking_notes]),
+        f"{study.risk_title}\n{as_text(study.risk_summary)}",
+    ]
+    if len(speed):
+        shown = speed.rename(columns={"refits_per_second": "refits per second"})
+        text.append(f"{speed_title}\n{as_text(shown)}")
+    document = {
+        "columns": list(map(str, returns.columns)),
+        **vars(schedule),
+        **comparison.attrs,
+        "ranking": comparison,
+        "level": level,
+        "risk_tests": study.coverage,
+        "speed": speed,
+    }
+    deliver(output, text, document, {})
+
+
+def _default_models(dim: int) -> list[str]:
+    if dim == 1:
+        return ["garch", "garch-t", "gjr-t", "ewma", "sample"]
+    bekk = ["scalar-bekk"] if dim <= _MOST_COLUMNS_FOR_BEKK else []
+    return ["ccc", "dcc", "dcc-t", *bekk, "ewma", "sample"]
+
+
+def _run_all(
+    models: dict[str, Model | None],
+    returns: pd.DataFrame,
+    schedule: Schedule,
+    windows: Windows,
+    method: str | None,
+) -> tuple[dict[str, OutOfSample], pd.DataFrame, str]:
+    """The runs by name, their speeds, and what those speeds cover."""
+    common = {"window": schedule.window, "expanding": schedule.expanding}
+    options = common | {"step": schedule.step, "horizon": schedule.horizon, "method": method}
+    fitted = [model for model in models.values() if model is not None]
+    runs, seconds = {}, {}
+    with _cluster(windows.scheduler) as executor:
+        note(f"Comparing {', '.join(models)}. {_describe(schedule)}.")
+        title = "Speed, with the time to compile."
+        if executor is None and not schedule.expanding:
+            title = f"Speed, after {_compile(fitted, returns, options):.1f} s to compile or load."
+        if windows.checkpoint is not None:
+            title += " Refits read from a checkpoint count too."
+        for name, model in models.items():
+            if model is None:
+                runs[name] = mg.baseline(name, returns, **common)
+                continue
+            checkpoint = windows.checkpoint and windows.checkpoint / f"{name}.checkpoint"
+            began = time.perf_counter()
+            runs[name] = mg.rolling(
+                model, returns, **options, checkpoint=checkpoint, executor=executor
+            )
+            seconds[name] = time.perf_counter() - began
+    taken, refits = pd.Series(seconds, dtype=float), len(schedule.ends)
+    speed = pd.DataFrame({"refits": refits, "seconds": taken, "refits_per_second": refits / taken})
+    return runs, speed.rename_axis("model"), title
+
+
+def _compile(models: list[Model], returns: pd.DataFrame, options: dict[str, Any]) -> float:
+    """Run every model's first window, on all cores, and return the seconds that it took.
+
+    This keeps compilation out of the rates, and refuses an unfit model before any long run.
+    """
+    start = returns.iloc[: options["window"] + max(options["step"], options["horizon"])]
+
+    def first_window(model: Model) -> None:
+        # These rows alone may be degenerate. The whole run judges the data.
+        with contextlib.suppress(DataError):
+            mg.rolling(model, start, **options, progress=False)
+
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MGARCHWarning)
+        parallel_map(first_window, models)
+    return time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install this package's 'dask' extra.") from None
+    try:
+        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}: {error}. Start one with 'dask scheduler', "
+            "or leave --scheduler out."
+        ) from None
+    with client:
+        yield client
+
+
+def _check_weights(returns: pd.DataFrame, weights: Any) -> None:
+    """Refuse wrong weights before the refits, not after them."""
+    if isinstance(weights, list | dict):
+        portfolio.given_holdings(weights, returns.index[:1], returns.columns)
+
+
+def _describe(schedule: Schedule) -> str:
+    kind = "An expanding window, from" if schedule.expanding else "A moving window of"
+    every = "row" if schedule.step == 1 else counted(schedule.step, "row")
+    refits = counted(schedule.ends, "refit")
+    return f"{kind} {schedule.window:,} rows, refitted every {every}: {refits} a model"
+
+
+def _portfolio_name(weights: Any, columns: pd.Index) -> str:
+    if weights is None:
+        return "the equally weighted portfolio" if len(columns) > 1 else str(columns[0])
+    return f"the {weights if isinstance(weights, str) else 'given'} portfolio"

@@ -1,0 +1,189 @@
+"""The commands, and the flags that are each one's own."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from mgarchjax import __version__
+from mgarchjax.cli.options import (
+    Draws,
+    Input,
+    Level,
+    Load,
+    Models,
+    Output,
+    Seed,
+    Weights,
+    Windows,
+    flag,
+    with_groups,
+)
+
+# "\b" keeps the lines as they are.
+_MODELS = """\b
+Models. Add -t or -politis to a name for its law, as in dcc-t.
+  one series   garch, arch, gjr
+  correlation  ccc, diagonal-ccc, dcc, adcc, cdcc
+  BEKK         bekk, diagonal-bekk, scalar-bekk; each also as asymmetric-NAME
+  VEC          vec, dvec, vector-dvec, scalar-dvec, and dvec-ARCH-GARCH with
+               matrix, vector or scalar in each place
+  elliptical   melar
+  copulas      gaussian-copula, t-copula, clayton-copula, gumbel-copula,
+               dynamic-gaussian-copula, dynamic-t-copula
+  baselines    ewma, sample (in backtest only)
+"""
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mgarchjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, flag("Show the version and exit.", "--version", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Multivariate GARCH models: fits, forecasts and fast rolling backtests.
+
+    With no file a command runs on bundled data. Try: mgarchjax backtest
+    """
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def fit(
+    models: Models,
+    output: Output,
+    source: Input,
+    stderr: Annotated[
+        Literal["robust", "hessian", "opg"], flag("The kind of standard errors.")
+    ] = "robust",
+) -> None:
+    """Estimate one model, and print its summary."""
+    from mgarchjax.cli import inputs, results, single
+
+    results.prepare(output)
+    single.summarise(inputs.fitted(source, models), stderr, output)
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def backtest(
+    models: Models,
+    windows: Windows,
+    output: Output,
+    source: Input,
+    loss: Annotated[
+        str, flag("Rank by QLIKE, MSE, MAE, HMAE, HMSE, Stein, GMV or LogScore.", metavar="NAME")
+    ] = "QLIKE",
+    benchmark: Annotated[
+        str | None, flag("Test against this model. By default the best.", metavar="NAME")
+    ] = None,
+    weights: Weights = None,
+    level: Level = 0.01,
+    draws: Draws = 10_000,
+    seed: Seed = 0,
+) -> None:
+    """Refit models on every window, and rank their forecasts."""
+    from mgarchjax.cli import inputs, results
+    from mgarchjax.cli.backtest import backtest
+
+    results.prepare(output)
+    backtest(
+        source,
+        models,
+        windows,
+        output,
+        loss=loss,
+        benchmark=benchmark,
+        weights=inputs.portfolio_weights(weights),
+        level=level,
+        draws=draws,
+        seed=seed,
+    )
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def forecast(
+    models: Models,
+    output: Output,
+    source: Input,
+    horizon: Annotated[int, flag("How many rows ahead.", min=1, metavar="N")] = 10,
+    weights: Weights = None,
+    level: Level = 0.01,
+    draws: Draws = 10_000,
+    seed: Seed = 0,
+    load: Load = None,
+) -> None:
+    """Forecast means, covariances and a portfolio's risk."""
+    from mgarchjax.cli import inputs, results, single
+    from mgarchjax.evaluation.risk import check_level
+
+    check_level(level)
+    holdings = inputs.portfolio_weights(weights)
+    results.prepare(output)
+    result = inputs.fitted(source, models, load)
+    single.forecast(result, horizon, output, weights=holdings, level=level, draws=draws, seed=seed)
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def simulate(
+    models: Models,
+    output: Output,
+    source: Input,
+    horizon: Annotated[int, flag("How many rows to draw.", min=1, metavar="N")] = 250,
+    paths: Annotated[int, flag("How many paths.", min=1, metavar="N")] = 1,
+    seed: Seed = 0,
+    load: Load = None,
+) -> None:
+    """Draw the rows after the sample from a fitted model, as CSV."""
+    from mgarchjax.cli import inputs, results, single
+
+    results.prepare(output)
+    single.simulate(inputs.fitted(source, models, load), horizon, paths, seed, output)
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def select(
+    models: Models,
+    output: Output,
+    source: Input,
+    criterion: Annotated[Literal["bic", "aic"], flag("What to rank by.")] = "bic",
+) -> None:
+    """Rank models, orders and laws by their fit to the sample."""
+    from mgarchjax.cli import results, selection
+
+    results.prepare(output)
+    selection.select(source, models, criterion, output)
+
+
+@app.command(epilog=_MODELS)
+@with_groups
+def diagnose(
+    models: Models,
+    output: Output,
+    source: Input,
+    lags: Annotated[int, flag("The lags of each test.", min=1, metavar="N")] = 10,
+    root: Annotated[
+        Literal["cholesky", "symmetric"], flag("The root that whitens the residuals.")
+    ] = "cholesky",
+    load: Load = None,
+) -> None:
+    """Describe the returns, and test a model's residuals."""
+    from mgarchjax.cli import inputs, results, single
+
+    results.prepare(output)
+    single.diagnose(inputs.fitted(source, models, load), lags, root, output)

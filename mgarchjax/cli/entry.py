@@ -1,0 +1,60 @@
+"""Run a command, and turn whatever stops it into one line and an exit status."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import typer
+
+from mgarchjax.cli.commands import app
+from mgarchjax.cli.terminal import note
+from mgarchjax.errors import InputError, MGARCHWarning
+
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A column's name must not stop a run on a terminal that cannot show it.
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run(sys.argv[1:] if arguments is None else arguments))
+
+
+def run(arguments: Sequence[str]) -> int:
+    said: set[str] = set()
+
+    def show_once(message: Warning | str, *place: Any, **more: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            note(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MGARCHWarning)
+            warnings.showwarning = show_once
+            status = app(list(arguments) or ["--help"], "mgarchjax", standalone_mode=False)
+        sys.stdout.flush()
+    except typer.TyperException as error:
+        return _failed(error.format_message(), error.exit_code)
+    except InputError as error:
+        return _failed(str(error))
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain when it flushed at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _failed(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _failed("There is not enough memory. Use fewer columns, rows, steps or paths.")
+    except (KeyboardInterrupt, typer.Abort):
+        return _INTERRUPTED
+    return status or 0
+
+
+def _failed(message: str, status: int = 1) -> int:
+    note(f"error: {message}")
+    return status

@@ -1,0 +1,145 @@
+"""Build the models that the flags describe."""
+
+import dataclasses
+import difflib
+import itertools
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import mgarchjax as mg
+from mgarchjax.cli.catalogue import BASELINES, DISTS, MEANS, MODELS
+from mgarchjax.cli.options import Models
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation.methods import resolve_method
+from mgarchjax.models.contract import Model
+
+#: The flags that take several values, in the order in which they are added to a model's name.
+GRID = ("dist", "p", "q")
+_SINGLE = ("o", "k", "targeting", "shrinkage", "init")
+# The flags that reach a model's margins, with their keyword there, if it has no such field itself.
+_OF_MARGINS = {
+    "p": "p",
+    "q": "q",
+    "margin_p": "p",
+    "margin_q": "q",
+    "margin_dist": "dist",
+    "o": "o",
+    "targeting": "targeting",
+}
+
+
+def build(flags: Models, defaults: Sequence[str]) -> dict[str, Model | None]:
+    """A model by name for each --model, --dist, --p and --q. A baseline has `None`.
+
+    A flag goes to the models that take it. Of the `defaults`, those that the flags rule out are
+    skipped.
+    """
+    for dist in flags.dist or ():
+        _check_name("--dist", dist, DISTS)
+    if flags.dist and not flags.model:
+        defaults = [name for name in defaults if _split(name)[1] is None]
+    values = [getattr(flags, name) or [None] for name in GRID]
+    models: dict[str, Model | None] = {}
+    used: set[str] = set()
+    refusals = []
+    for name, point in itertools.product(flags.model or defaults, itertools.product(*values)):
+        if name.lower() in BASELINES:
+            models[name.lower()] = None
+            continue
+        try:
+            label, model, taken = _one(name.lower(), dict(zip(GRID, point, strict=True)), flags)
+        except ModelError as error:
+            if flags.model:
+                raise
+            refusals.append(error)
+        else:
+            models[label] = model
+            used |= taken
+    if refusals and not any(models.values()):
+        raise refusals[0]
+    _check_used(flags, used, models)
+    return models
+
+
+def build_one(flags: Models, dim: int) -> tuple[str, Model]:
+    for name in ("model", *GRID):
+        if len(getattr(flags, name) or ()) > 1:
+            raise ModelError(f"Give --{name} once. To compare models, use backtest or select.")
+    models = without_baselines(build(flags, ["garch"] if dim == 1 else ["dcc", "ccc"]))
+    return next(iter(models.items()))
+
+
+def without_baselines(models: dict[str, Model | None]) -> dict[str, Model]:
+    for name, model in models.items():
+        if model is None:
+            raise ModelError(
+                f"{name} is a baseline with nothing to fit, so only backtest takes it."
+            )
+    return {name: model for name, model in models.items() if model is not None}
+
+
+def _one(name: str, point: dict[str, Any], flags: Models) -> tuple[str, Model, set[str]]:
+    """The model's label, the model, and the flags that it took."""
+    stem, dist = _split(name)
+    _check_name("--model", stem, [*MODELS, *BASELINES])
+    class_name, preset = MODELS[stem]
+    kind = getattr(mg, class_name)
+    fields = {field.name for field in dataclasses.fields(kind)}
+    preset = preset | ({"dist": dist} if dist else {})
+    # A value in the name holds, except that --o may give gjr more lags.
+    settled = set(preset) - {"o"}
+
+    given = {flag: getattr(flags, flag) for flag in (*_SINGLE, *_OF_MARGINS)} | point
+    given = {flag: value for flag, value in given.items() if _is_given(value)}
+    keywords = {flag: value for flag, value in given.items() if flag in fields - settled}
+    taken = {*keywords, "mean", "method"}
+    taken |= {flag for flag in settled if given.get(flag) == preset[flag]}
+    of_margins = [flag for flag in _OF_MARGINS if flag in given and flag not in fields]
+    if "margins" in fields and of_margins:
+        keywords["margins"] = mg.GARCH(**{_OF_MARGINS[flag]: given[flag] for flag in of_margins})
+        taken |= set(of_margins)
+    model = kind(**preset | keywords, mean=_mean(flags))
+    resolve_method(model, flags.method)
+
+    suffixes = [f"-{keywords['dist']}"] if keywords.get("dist", "normal") != "normal" else []
+    suffixes += [f"-{order}{given[order]}" for order in ("p", "q") if order in taken - settled]
+    return name + "".join(suffixes), model, taken
+
+
+def _split(name: str) -> tuple[str, str | None]:
+    """A name such as "dcc-t" as its model and its law."""
+    stem, _, last = name.rpartition("-")
+    return (stem, last) if stem in MODELS and last in DISTS else (name, None)
+
+
+def _mean(flags: Models) -> Any:
+    name = flags.mean or "constant"
+    _check_name("--mean", name, MEANS)
+    class_name, preset = MEANS[name] or (None, {})
+    orders = {"p": flags.mean_p, "q": flags.mean_q}
+    orders = {order: value for order, value in orders.items() if value is not None}
+    for order in orders.keys() - preset.keys():
+        remedy = "var" if order == "p" else "varma"
+        raise ModelError(f"The mean {name!r} has no --mean-{order}. Use --mean {remedy}.")
+    return name if class_name is None else getattr(mg, class_name)(**preset | orders)
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and value is not False
+
+
+def _check_used(flags: Models, used: set[str], names: Collection[str]) -> None:
+    for flag in (*GRID, *_SINGLE, *_OF_MARGINS, "mean", "method"):
+        if _is_given(getattr(flags, flag)) and flag not in used:
+            raise ModelError(
+                f"--{flag.replace('_', '-')} does not apply to {' or '.join(names)}. Leave it out."
+            )
+
+
+def _check_name(flag: str, name: str, names: Collection[str]) -> None:
+    if name in names:
+        return
+    if flag != "--model":
+        raise ModelError(f"{flag} must be one of {', '.join(names)}, not {name!r}.")
+    close = difflib.get_close_matches(name, names, n=3) or ["ccc", "dcc", "bekk"]
+    raise ModelError(f"There is no model {name!r}. Try {', '.join(close)}; --help lists them all.")

@@ -1,0 +1,173 @@
+"""The flags that several commands share, in groups."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from mgarchjax.cli.catalogue import MEANS
+
+
+def flag(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, **settings)
+
+
+Seed = Annotated[int, flag("The seed of everything random.", min=0, metavar="N")]
+Level = Annotated[float, flag("The tail probability of the value at risk.", metavar="P")]
+Draws = Annotated[int, flag("Simulated paths, where risk has no closed form.", min=1, metavar="N")]
+Weights = Annotated[
+    str | None,
+    flag(
+        "The portfolio: '0.6,0.4', 'USD=1,JPY=-1' or minimum-variance. By default equal weights.",
+        metavar="LIST",
+    ),
+]
+Load = Annotated[
+    Path | None,
+    flag("Use a saved fit, such as the one that 'fit --out' writes.", metavar="FILE"),
+]
+
+
+@dataclass(frozen=True)
+class Input:
+    """Where the returns come from. The fields from `columns` on are those of `read_returns`."""
+
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            help="Prices or returns, as CSV, TSV, xlsx or Parquet. By default, bundled data.",
+            metavar="[FILE]...",
+        ),
+    ] = None
+    data: Annotated[
+        Literal["ecb_fx", "eustocks"] | None, flag("A bundled data set, in place of a file.")
+    ] = None
+    last: Annotated[int | None, flag("Use only the last N rows.", min=1, metavar="N")] = None
+    columns: Annotated[
+        list[str] | None, flag("The assets to keep: 'A,B', or repeat the flag.", metavar="NAMES")
+    ] = None
+    field: Annotated[
+        str | None, flag("What to read where an asset has several columns.", metavar="NAME")
+    ] = None
+    kind: Annotated[
+        Literal["prices", "returns"] | None, flag("What the values are. By default decided.")
+    ] = None
+    missing: Annotated[
+        Literal["drop", "fill"] | None, flag("What to do on dates with a missing value.")
+    ] = None
+    na_values: Annotated[
+        list[str] | None, flag("A word or number that means missing. Repeatable.", metavar="TEXT")
+    ] = None
+    dayfirst: Annotated[
+        bool | None, flag("Whether 01/02/2024 is 1 February.", "--dayfirst/--no-dayfirst")
+    ] = None
+    date_format: Annotated[str | None, flag("A strptime format.", metavar="FORMAT")] = None
+    decimal: Annotated[str | None, flag("The decimal mark: '.' or ','.", metavar="MARK")] = None
+    separator: Annotated[
+        str | None, flag("The character between cells, or 'tab'.", metavar="CHAR")
+    ] = None
+    encoding: Annotated[str | None, flag("The encoding of a text file.", metavar="CODEC")] = None
+    sheet: Annotated[
+        str | None, flag("A workbook's sheet, by name or by position from 0.", metavar="SHEET")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Models:
+    """Which models to build, and how to estimate them. The lists multiply."""
+
+    model: Annotated[
+        list[str] | None,
+        flag("A model from the list below. Repeatable in backtest and select.", metavar="NAME"),
+    ] = None
+    dist: Annotated[
+        list[str] | None, flag("normal, t or politis. Repeatable like --model.", metavar="LAW")
+    ] = None
+    p: Annotated[
+        list[int] | None, flag("Lags of the shocks. Repeatable like --model.", "--p", metavar="N")
+    ] = None
+    q: Annotated[
+        list[int] | None, flag("Lags of the variance. Repeatable like --model.", "--q", metavar="N")
+    ] = None
+    o: Annotated[
+        int | None, flag("GJR lags, of a GARCH model or of the margins.", "--o", metavar="N")
+    ] = None
+    k: Annotated[int | None, flag("BEKK terms for each lag.", "--k", metavar="N")] = None
+    targeting: Annotated[
+        bool, flag("Variance targeting, of the model or of its margins.", "--targeting")
+    ] = False
+    shrinkage: Annotated[Literal["linear", "nonlinear"] | None, flag("Shrink the target.")] = None
+    margin_p: Annotated[int | None, flag("The margins' lags of the shocks.", metavar="N")] = None
+    margin_q: Annotated[int | None, flag("The margins' lags of the variance.", metavar="N")] = None
+    margin_dist: Annotated[Literal["normal", "t"] | None, flag("The margins' law.")] = None
+    mean: Annotated[
+        str | None, flag(f"{', '.join(MEANS)}. By default constant.", metavar="NAME")
+    ] = None
+    mean_p: Annotated[int | None, flag("The mean's lags of the returns.", metavar="N")] = None
+    mean_q: Annotated[int | None, flag("The mean's lags of the shocks.", metavar="N")] = None
+    init: Annotated[Literal["sample", "presample"] | None, flag("How the recursion starts.")] = None
+    method: Annotated[
+        str | None,
+        flag(
+            "joint, two-step, composite, semiparametric, dc-profile or pearson. By default the "
+            "model's usual one.",
+            metavar="NAME",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    out: Annotated[Path | None, flag("Also write the results into this folder.", metavar="DIR")] = (
+        None
+    )
+    json: Annotated[bool, flag("Print one JSON document in place of text.", "--json")] = False
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The schedule of a backtest, and where it runs."""
+
+    window: Annotated[
+        int | None,
+        flag("Rows in a window. By default 1000, or half a short sample.", min=1, metavar="N"),
+    ] = None
+    step: Annotated[int, flag("Rows between refits.", min=1, metavar="N")] = 1
+    horizon: Annotated[
+        int, flag("Score the forecasts made this many rows ahead.", min=1, metavar="N")
+    ] = 1
+    expanding: Annotated[bool, flag("Start every window at the first row.", "--expanding")] = False
+    checkpoint: Annotated[
+        Path | None, flag("Keep finished work here, and resume from it.", metavar="DIR")
+    ] = None
+    scheduler: Annotated[
+        str | None, flag("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")
+    ] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass argument, and hand the command the dataclass."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)
+    }
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, each in own.items()
+        for parameter in (members[name].values() if name in groups else [each])
+    ]
+
+    @functools.wraps(command)
+    def grouped(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{member: values.pop(member) for member in members[name]})
+        command(**values)
+
+    grouped.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    grouped.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return grouped

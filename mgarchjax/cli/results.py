@@ -1,0 +1,58 @@
+"""Hand a command's results over: to standard output, and to the folder of --out."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import mgarchjax as mg
+from mgarchjax.cli.options import Output
+from mgarchjax.cli.terminal import note, show
+from mgarchjax.errors import InputError
+from mgarchjax.report.tables import as_json, write_csv
+
+
+def prepare(output: Output) -> None:
+    """Find out that the folder cannot be written before the work, not after it."""
+    if output.out is not None:
+        make_folder("--out", output.out)
+    mg.enable_compilation_cache()
+
+
+def make_folder(flag: str, folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"{flag} needs a folder that can be written, and {folder} is not: {error.strerror}."
+        ) from None
+
+
+def deliver(
+    output: Output,
+    text: Sequence[str],
+    document: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+) -> None:
+    if output.out is not None:
+        for name, table in tables.items():
+            write_csv(table, output.out / f"{name}.csv")
+        note(f"Wrote the results to {output.out}.")
+    show(*([as_json(document)] if output.json else text))
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Matplotlib warns once for each character that its font lacks. Say so once for all."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing")
+        yield
+    for each in caught:
+        missing = str(each.message).startswith("Glyph ")
+        message = "The plots' font lacks some characters of the columns' names."
+        warnings.warn(message if missing else each.message, mg.MGARCHWarning, stacklevel=1)

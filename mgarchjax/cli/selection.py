@@ -1,0 +1,30 @@
+"""The select command."""
+
+import pandas as pd
+
+import mgarchjax as mg
+from mgarchjax.cli.inputs import read
+from mgarchjax.cli.models import build, without_baselines
+from mgarchjax.cli.options import Input, Models, Output
+from mgarchjax.cli.results import deliver
+from mgarchjax.cli.terminal import note
+from mgarchjax.report.tables import as_text
+
+
+def select(source: Input, flags: Models, criterion: str, output: Output) -> None:
+    returns = read(source, flags)
+    one_series = returns.shape[1] == 1
+    defaults = ["garch", "garch-t", "gjr", "gjr-t"] if one_series else ["ccc", "dcc", "dcc-t"]
+    # The flags are multiplied out here, since a grid would override a name such as arch or dcc-t.
+    names = {model: name for name, model in without_baselines(build(flags, defaults)).items()}
+    note(f"Fitting {', '.join(names.values())}.")
+    ranked = mg.select(list(names), returns, method=flags.method, criterion=criterion)
+
+    table = pd.DataFrame(ranked).rename_axis("description").reset_index()
+    table.index = pd.Index([names[ranked.fits[row].model] for row in ranked.index], name="model")
+    title = f"Ranking by {criterion.upper()}, on {len(returns):,} rows. Smaller is better."
+    text = f"{title}\n{as_text(table.drop(columns=['description', 'status']))}"
+    about = {"columns": list(map(str, returns.columns)), "nobs": len(returns)}
+    deliver(
+        output, [text], about | {"criterion": criterion, "ranking": table}, {"selection": table}
+    )

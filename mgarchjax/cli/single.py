@@ -1,0 +1,111 @@
+"""The commands that work on one fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mgarchjax as mg
+from mgarchjax.cli.options import Output
+from mgarchjax.cli.results import deliver, drawing
+from mgarchjax.cli.terminal import note
+from mgarchjax.estimation.result import Fit
+from mgarchjax.report.tables import as_text, csv_text, moments_table
+
+_MOST_COLUMNS_PRINTED = 8
+
+
+def summarise(fit: Fit, kind: str, output: Output) -> None:
+    document, tables, text = {}, {}, []
+    if output.json or output.out is not None:
+        errors = fit.stderr(kind)
+        facts = {name: getattr(fit, name) for name in ("aic", "bic", "num_params", "persistence")}
+        document = _about(fit) | facts | {"params": fit.params, "stderr": errors}
+        estimates = pd.DataFrame({"estimate": fit.params, "stderr": errors})
+        tables = {"parameters": estimates.rename_axis("parameter")}
+    if output.out is not None:
+        tables |= {"volatility": fit.volatility, "residuals": fit.residuals}
+        fit.save(output.out / "fit.mgarch")
+    if not output.json:
+        text = [fit.summary(kind)]
+    deliver(output, text, document, tables)
+
+
+def forecast(fit: Fit, horizon: int, output: Output, **risk_options: Any) -> None:
+    ahead, risk = fit.forecast(horizon), fit.forecast_risk(horizon, **risk_options)
+    names, steps = fit._panel.names, risk.index
+    if fit.model.dist == "politis":
+        note("Politis's law has no finite variance: these are scales and dispersion matrices.")
+
+    def by_step(title: str, values: np.ndarray) -> str:
+        table = pd.DataFrame(values, steps, names)
+        if len(names) > _MOST_COLUMNS_PRINTED:
+            table = table.iloc[sorted({0, horizon - 1})].T.add_prefix("step ").rename_axis("series")
+        return f"{title}\n{as_text(table)}"
+
+    text = [by_step("Mean", ahead.mean), by_step("Volatility", ahead.volatility)]
+    if len(names) > _MOST_COLUMNS_PRINTED:
+        note(
+            "Only the first and last steps are printed, without correlations. See --out or --json."
+        )
+    elif len(names) > 1:
+        for step in sorted({1, horizon}):
+            matrix = pd.DataFrame(ahead.correlation[step - 1], names, names).rename_axis("series")
+            text.append(f"Correlation at step {step}\n{as_text(matrix)}")
+    level = risk_options["level"]
+    title = f"{100 * level:g}% risk of the portfolio's return, summed up to each step"
+    text.append(f"{title}\n{as_text(risk)}")
+    moments = {"mean": ahead.mean, "covariance": ahead.covariance, "volatility": ahead.volatility}
+    document = _about(fit) | {"horizon": horizon, **moments, "level": level, "risk": risk}
+    tables = {"forecast": moments_table(ahead.mean, ahead.covariance, names, steps), "risk": risk}
+    deliver(output, text, document, tables)
+
+
+def simulate(fit: Fit, steps: int, paths: int, seed: int, output: Output) -> None:
+    draws = fit.simulate(steps, paths=paths, seed=seed)
+    index = pd.MultiIndex.from_product(
+        [range(1, paths + 1), range(1, steps + 1)], names=["path", "step"]
+    )
+    table = pd.DataFrame(draws.reshape(len(index), -1), index, fit._panel.names)
+    text = [] if output.json else [csv_text(table).removesuffix("\n")]
+    deliver(output, text, _about(fit) | {"seed": seed, "returns": draws}, {"simulation": table})
+
+
+def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
+    names = list(fit._panel.names)
+    returns, residuals = (
+        mg.describe(values).set_axis(names).rename_axis("series")
+        for values in (fit._panel.values, fit.std_residuals)
+    )
+    tests = fit.diagnostics(lags, root=root)
+    shown = ["mean", "std", "minimum", "maximum", "skewness", "excess_kurtosis"]
+    text = [
+        f"Returns\n{as_text(returns[shown])}",
+        f"Standardised residuals of {fit.model!r}\n{as_text(residuals[shown])}",
+        f"Tests of those residuals, at {lags} lags. A small p-value rejects.\n{as_text(tests)}",
+    ]
+    if len(names) > 1:
+        text.append(
+            "Engle-Sheppard tests the data for constant correlation. Whitened, it tests for\n"
+            "movement in the correlations that the model has missed."
+        )
+    tables = {"returns_statistics": returns, "residual_statistics": residuals, "tests": tests}
+    document = _about(fit) | {"lags": lags, "root": root} | tables
+    if output.out is not None:
+        tables["whitened_residuals"] = fit.whitened_residuals(root)
+        with drawing():
+            figures = {"volatilities": mg.plot.volatilities(fit), "qq": mg.plot.qq(fit)}
+            for transform in ("raw", "absolute", "squared"):
+                figure = mg.plot.cross_correlogram(fit, lags, transform=transform)
+                figures[f"correlogram-{transform}"] = figure
+            if len(names) > 1:
+                figures["correlations"] = mg.plot.correlations(fit)
+            for name, figure in figures.items():
+                figure.savefig(output.out / f"{name}.png")
+    deliver(output, text, document, {name.replace("_", "-"): each for name, each in tables.items()})
+
+
+def _about(fit: Fit) -> dict[str, Any]:
+    facts = ("method", "nobs", "loglik", "converged", "status")
+    about = {"model": repr(fit.model), "columns": fit._panel.names}
+    return about | {name: getattr(fit, name) for name in facts}

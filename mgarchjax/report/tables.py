@@ -1,0 +1,113 @@
+"""Results as text, JSON and CSV, in which a column's name stays text."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.wording import label
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def moments_table(
+    mean: np.ndarray, covariance: np.ndarray, names: tuple[str, ...], index: pd.Index
+) -> pd.DataFrame:
+    """Means and the distinct entries of each covariance matrix, a row for each date."""
+    first, second = np.triu_indices(len(names))
+    columns = [f"mean[{name}]" for name in names]
+    columns += [f"cov[{names[i]},{names[j]}]" for i, j in np.transpose([first, second])]
+    return pd.DataFrame(np.hstack([mean, covariance[:, first, second]]), index, columns)
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its index as leading columns."""
+    unnamed = "date" if table.index.dtype.kind == "M" else "row"
+    names = [name or unnamed for name in table.index.names]
+    return table.reset_index(names=names, allow_duplicates=True)
+
+
+def cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
+    """The heading and the rows as text to read, and whether each column holds numbers."""
+    columns, numeric = [], []
+    for heading, values in flat(table).items():
+        numeric.append(values.dtype.kind in "biuf")
+        columns.append([str(heading), *_formatted(str(heading), values)])
+    return [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def as_text(table: pd.DataFrame) -> str:
+    rows, numeric = cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in rows
+    )
+
+
+def as_json(document: Any) -> str:
+    """Strict JSON. A table is a list of rows, and a number that is not finite is null."""
+    return json.dumps(_plain(document), allow_nan=False)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    _for_spreadsheets(table).to_csv(path, index=False, encoding="utf-8")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    return _for_spreadsheets(table).to_csv(index=False, lineterminator="\n")
+
+
+def _for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    table = flat(table)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind == "O":
+            table.isetitem(position, table.iloc[:, position].map(_inert))
+    return table.rename(columns=_inert)
+
+
+def _inert(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
+
+
+def _formatted(heading: str, values: pd.Series) -> list[str]:
+    if values.dtype.kind == "b":
+        return ["-" if pd.isna(value) else "yes" if value else "no" for value in values]
+    if values.dtype.kind != "f":
+        return ["-" if pd.isna(value) else " ".join(label(value).split()) for value in values]
+    # One format for the column, so that its decimal points line up.
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    typical, largest = (sizes.median(), sizes.max()) if len(sizes) else (1.0, 1.0)
+    if heading.endswith(("pvalue", " p")):
+        form = ".3f"
+    elif typical < 1e-4 or largest >= 1e8:
+        form = ".3e"
+    else:
+        form = f".{max(2, 4 - math.floor(math.log10(typical)))}f"
+    return ["-" if math.isnan(value) else format(value, form) for value in values]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain(flat(value).to_dict("records"))
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | pd.Index):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return None if pd.isna(value) is True else label(value)

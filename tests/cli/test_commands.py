@@ -1,0 +1,186 @@
+import io
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mgarchjax as mg
+
+BUNDLED = ["--columns", "USD,JPY", "--last", 1000]
+
+
+@pytest.fixture(scope="module")
+def fit(returns):
+    return mg.fit(mg.DCC(dist="t"), returns.iloc[-1000:])
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "mgarchjax", "backtest", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--no-dayfirst" in done.stdout
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert not imported & {"jax", "numpy", "pandas", "matplotlib", "rich"}
+
+
+def test_fit_says_what_it_chose(cli, fit):
+    status, out, err = cli("fit", *BUNDLED, "--dist", "t")
+    assert (status, out) == (0, fit.summary() + "\n")
+    assert "bundled ecb_fx" in err
+    assert "fitting dcc-t" in err
+
+
+def test_a_saved_fit_forecasts_simulates_and_is_diagnosed(cli, fit, tmp_path):
+    document = cli("fit", *BUNDLED, "--model", "dcc-t", "--json", "--out", tmp_path).json
+    assert document["params"] == pytest.approx(fit.params.to_dict())
+    assert document["converged"] is True
+    saved = ["--load", tmp_path / "fit.mgarch"]
+
+    document = cli("forecast", *saved, "--horizon", 1, "--weights", "JPY=2", "--json").json
+    assert_allclose(document["covariance"], fit.forecast(1).covariance)
+    expected = fit.forecast_risk(1, [0, 2]).iloc[0].to_dict()
+    assert document["risk"] == [pytest.approx({"step": 1, **expected})]
+    assert "Correlation at step 1" in cli("forecast", *saved, "--horizon", 1).out
+
+    options = ["simulate", *saved, "--horizon", 4, "--paths", 3, "--seed", 5]
+    draws = fit.simulate(4, paths=3, seed=5)
+    assert_allclose(cli(*options, "--json").json["returns"], draws)
+    table = pd.read_csv(io.StringIO(cli(*options).out), index_col=["path", "step"])
+    assert_allclose(table.loc[2], draws[1])
+
+    tests = cli("diagnose", *saved, "--lags", 5, "--json").json["tests"]
+    assert_allclose([test["pvalue"] for test in tests], fit.diagnostics(5)["pvalue"])
+    assert cli("diagnose", *saved, "--model", "ccc").status == 1
+
+
+def test_select(cli, fit):
+    flags = ["--model", "dcc", "--dist", "normal", "--dist", "t", "--method", "two-step"]
+    best, other = cli("select", *BUNDLED, *flags, "--json").json["ranking"]
+    assert (best["model"], other["model"]) == ("dcc-t", "dcc")
+    assert best["bic"] == pytest.approx(fit.bic)
+
+
+def test_backtest_writes_what_the_library_gives(cli, returns, file, tmp_path):
+    flags = [file, "--model", "dcc-t", "--model", "ewma", "--window", 1000, "--json"]
+    flags += ["--checkpoint", tmp_path / "kept"]
+    document = cli("backtest", *flags, "--out", tmp_path / "out").json
+    roll = mg.rolling(mg.DCC(dist="t"), returns, window=1000)
+    ranking = {row["model"]: row for row in document["ranking"]}
+    assert ranking["dcc-t"]["QLIKE"] == pytest.approx(roll.losses()["QLIKE"])
+    assert ranking[document["benchmark"]]["dm_pvalue"] is None
+    assert document["speed"][0]["refits"] == 60
+
+    def table(name):
+        return pd.read_csv(tmp_path / "out" / f"{name}-dcc-t.csv", index_col=0, parse_dates=True)
+
+    assert table("forecasts").index.equals(roll.dates)
+    assert_allclose(table("forecasts")["cov[USD,JPY]"], roll.covariance[:, 0, 1], rtol=1e-6)
+    assert_allclose(table("parameters")["nu"], roll.params["nu"], rtol=1e-6)
+    assert_allclose(table("losses"), roll.losses_by_date(), rtol=1e-5)
+    page = Page(tmp_path / "out" / "report.html")
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 7
+
+    assert cli("backtest", *flags).json["ranking"] == document["ranking"]
+    refused = cli("backtest", *flags, "--last", 1050)
+    assert refused.status == 1
+    assert "checkpoint" in refused.err.splitlines()[-1]
+
+
+def test_names_stay_text(cli, tmp_path):
+    names = ["<script>alert(1)</script>", "=1+1", r"$\alpha", "[red]\x1b[2J円"]
+    file, out = tmp_path / "odd.csv", tmp_path / "out"
+    mg.datasets.load("eustocks").iloc[:200].set_axis(names, axis=1).to_csv(file, index=False)
+    status, _, err = cli("backtest", file, "--model", "ewma", "--out", out)
+    assert status == 0
+    assert err.count("warning") == 1  # The font has no 円.
+    page = Page(out / "report.html")
+    assert "script" not in page.tags
+    assert all(name in page.text for name in names[:3])
+
+    returns = mg.datasets.load("eustocks").iloc[:1000, :2].set_axis(names[1::2], axis=1)
+    returns.to_csv(file, index=False)
+    status, printed, _ = cli("diagnose", file, "--dist", "t", "--out", out)
+    assert status == 0
+    assert "[red]" in printed
+    assert "\x1b" not in printed
+    assert (out / "qq.png").exists()
+    for path in out.glob("*.csv"):
+        cells = pd.read_csv(path, header=None, dtype=str).stack().dropna()
+        assert not cells.str.startswith("=").any(), path
+    assert pd.read_csv(out / "whitened-residuals.csv").columns[1] == "'=1+1"
+
+
+def test_reading_flags_reach_the_reader(cli, returns, tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        returns.iloc[:100].to_excel(book, sheet_name="first")
+        returns.iloc[:120].to_excel(book, sheet_name="2024")
+    flags = ["backtest", "--model", "sample", "--json"]
+    for sheet, rows in (("first", 100), (0, 100), (1, 120), (2024, 120)):
+        assert cli(*flags, path, "--sheet", sheet).json["rows"] == rows
+
+    dates = [f"{day:02}/{month:02}/2020" for month in range(1, 13) for day in range(1, 13)]
+    table = returns.iloc[:144].set_axis(pd.Index(dates, name="Date")).astype(object)
+    table.iloc[5, 0] = "closed"
+    table.to_csv(path := tmp_path / "odd.csv")
+    given = ["--dayfirst", "--na-values", "closed", "--missing", "drop", "--columns", "jpy,usd"]
+    document = cli(*flags, path, *given).json
+    assert (document["rows"], document["columns"]) == (143, ["JPY", "USD"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("fit --modle dcc", 2, "--model"),
+        ("backtest --window 0", 2, "--window"),
+        ("fit --model dccc", 1, "Try dcc"),
+        ("fit --model dcc --model ccc", 1, "Give --model once"),
+        ("fit --model ewma", 1, "only backtest"),
+        ("fit --model dcc --k 2", 1, "--k does not apply to dcc"),
+        ("fit --model dcc --dist politis", 1, "no finite covariance"),
+        ("fit --model bekk --method two-step", 1, "cannot be fitted"),
+        ("fit --mean-p 2", 1, "--mean var"),
+        ("fit --columns XYZ", 1, "no column 'XYZ'"),
+        ("fit --no-dayfirst", 1, "for reading a file"),
+        ("backtest --window 9000", 1, "too long"),
+        ("backtest --loss best", 1, "QLIKE"),
+        ("backtest --loss logscore --horizon 2", 1, "one step ahead only"),
+        ("backtest --weights 1,2", 1, "each of the 4 columns"),
+        ("backtest --benchmark vec", 1, "one of the runs"),
+        ("forecast --weights half", 1, "--weights must be like"),
+        ("forecast --level 0.95", 1, "pass 0.05"),
+    ],
+)
+def test_bad_flags(cli, arguments, status, message):
+    outcome = cli(*arguments.split())
+    assert (outcome.status, outcome.out) == (status, "")
+    *notes, last = outcome.err.splitlines()
+    assert last.startswith("error: ")
+    assert message in last
+    assert all(note.startswith("No ") for note in notes)
+
+
+def test_bad_paths_get_one_line(cli, file, tmp_path):
+    (tmp_path / "empty.csv").touch()
+    (tmp_path / "binary.csv").write_bytes(np.random.default_rng(0).bytes(4000))
+    cases = [[tmp_path / name] for name in ("empty.csv", "binary.csv", "absent.csv", ".")]
+    for arguments in [*cases, ["--out", file], ["--load", file]]:
+        status, out, err = cli("forecast", *arguments)
+        assert (status, out, err.count("\n")) == (1, "", 1)
