@@ -1,0 +1,66 @@
+"""Say so when a model that does not guarantee positive definite covariances loses them."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mgarchjax.errors import MGARCHWarning, ModelError
+from mgarchjax.models.contract import Model
+
+if TYPE_CHECKING:
+    from mgarchjax.estimation.result import Fit
+
+_REMEDY = "BEKK() and DVEC() are positive definite whatever the shocks."
+
+
+def _indefinite(covariances: np.ndarray) -> np.ndarray:
+    """The rows that are not positive definite, judged at a unit diagonal."""
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    scales = np.sqrt(np.where(variances > 0, variances, 1))
+    with np.errstate(invalid="ignore"):
+        scaled = covariances / scales[:, :, None] / scales[:, None, :]
+    scaled = np.where(np.isfinite(scaled).all((1, 2), keepdims=True), scaled, 0)
+    return np.flatnonzero(np.linalg.eigvalsh(scaled)[:, 0] <= 0)
+
+
+def check_covariances(model: Model, covariances: np.ndarray, counted: str) -> None:
+    if not model.always_definite and len(rows := _indefinite(covariances)):
+        raise ModelError(
+            f"The covariance of {model!r} is not positive definite {rows[0] + 1} {counted}. "
+            + _REMEDY
+        )
+
+
+def check_update(fit: "Fit") -> None:
+    if not fit.model.always_definite:
+        later = fit.covariance[fit._estimation_rows :]
+        check_covariances(fit.model, later, "rows after the estimation sample")
+
+
+def check_simulations(model: Model, paths: np.ndarray) -> None:
+    if not model.always_definite and (lost := ~np.isfinite(paths).all(-1)).any():
+        raise ModelError(
+            f"In {lost.any(1).sum()} of {len(paths)} simulated paths the covariance of {model!r} "
+            f"stops being positive definite, first at step {lost.any(0).argmax() + 1}. {_REMEDY}"
+        )
+
+
+def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
+    if not model.always_definite and len(rows := _indefinite(covariances)):
+        warnings.warn(
+            f"{len(rows)} of {len(covariances)} forecasts of {model!r} are not positive definite, "
+            f"the first being number {rows[0] + 1}. {_REMEDY}",
+            MGARCHWarning,
+            stacklevel=3,
+        )
+
+
+def explained(model: Model, status: str) -> str:
+    """A status, with the usual cause if the search was stopped on its way up."""
+    if model.always_definite or "gradient" not in status:
+        return status
+    return (
+        f"{status}; this model's likelihood can rise without limit toward a covariance that is "
+        "not positive definite, and the search keeps short of that"
+    )
