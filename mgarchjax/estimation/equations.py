@@ -15,7 +15,8 @@ from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
-from mgarchjax.numerics.programs import Program, one_kernel
+from mgarchjax.numerics.fusion import one_kernel
+from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.threads import parallel_map
 
 

@@ -178,7 +178,10 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
         fixed=plan.fixed[slots][part],
         first_start=edges[group],
         start_count=np.diff(edges)[group],
-        recheck=np.full(len(chain), np.inf if batch.unrelated else _recheck_budget(size)),
+        recheck=np.full(
+            len(chain),
+            np.inf if batch.unrelated else stage.model.recheck_budget(returns.shape[-1], size),
+        ),
         tolerance=np.full(len(chain), tolerance),
     )
     search = Search(
@@ -194,11 +197,6 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
     estimates.evaluations += best.evaluations.sum(0)
     if stage.complete and not stage.model.penalised:
         estimates.loglik = best.loglik[0]
-
-
-def _recheck_budget(size: int) -> float:
-    """A start costs more evaluations as the parameters grow in number, so the budget grows too."""
-    return min(0.6 * size, 20.0)
 
 
 @dataclass(frozen=True)

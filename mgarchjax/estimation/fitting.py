@@ -7,6 +7,7 @@ import numpy as np
 
 from mgarchjax.data.panel import Panel, as_panel, check_estimable
 from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
+from mgarchjax.estimation import contained as contained  # Registers its kind of stage.
 from mgarchjax.estimation.estimator import Batch, estimate
 from mgarchjax.estimation.plan import Plan, make_plan
 from mgarchjax.estimation.regressors import check_identified, regressors_for
@@ -50,13 +51,18 @@ def fit(
         fixed=fixed,
     )
     check_sample(plan, panel, regressors)
+    result = run_plan(plan, panel, regressors)
+    _report_faults(result)
+    return result
+
+
+def run_plan(plan: Plan, panel: Panel, regressors: Panel) -> Fit:
+    """Estimate on checked data, with no warnings."""
     rows = len(panel.values)
     batch = Batch(
         Chains.single(panel.values, regressors.values), padded_length(rows), unrelated=True
     )
-    result = Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
-    _report_faults(result)
-    return result
+    return Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
 
 
 def checked_data(model: Model, returns: Any, exog: Any) -> tuple[Panel, Panel]:

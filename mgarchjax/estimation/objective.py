@@ -9,9 +9,10 @@ from mgarchjax.models import derivatives, filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.fusion import one_kernel
+from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
 from mgarchjax.numerics.parameters import Params
-from mgarchjax.numerics.programs import one_kernel, when
 from mgarchjax.numerics.quasi_newton import Evaluation, Problem
 
 # Up to this many parameters, carrying a tangent of each matrix beats storing every row's.

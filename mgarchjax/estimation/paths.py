@@ -13,8 +13,9 @@ from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.means import Rows
 from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.fusion import one_kernel
 from mgarchjax.numerics.parameters import Params
-from mgarchjax.numerics.programs import Program, one_kernel
+from mgarchjax.numerics.programs import Program
 
 
 def padded_sample(returns: np.ndarray, exog: np.ndarray, estimation_rows: int) -> Sample:

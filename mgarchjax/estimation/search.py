@@ -19,12 +19,13 @@ from mgarchjax.estimation.windows import Chains, scan_windows
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of, scales_of, starting_vectors
 from mgarchjax.models.stages import Sample, Transform
+from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, vecmat
 from mgarchjax.numerics.parameters import Layout
-from mgarchjax.numerics.programs import Program, when
+from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.quasi_newton import Abandon, Problem, Solution, Status
 
-_PEAKS_KEPT = 3
+_PEAKS_KEPT = 4
 # In log-likelihood: a peak this far below the best is forgotten, and two this close are one.
 _RIVAL_RANGE = 6.0
 _SAME_PEAK = 2e-3

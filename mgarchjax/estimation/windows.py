@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.programs import Program, across_lanes, one_kernel
+from mgarchjax.numerics.fusion import one_kernel
+from mgarchjax.numerics.lanes import across_lanes
+from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.threads import parallel_map
 
 #: The most windows in a chain. A single fit is a chain of one, and shares its compiled program.

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +11,7 @@ from jaxtyping import Array
 
 from mgarchjax.errors import ModelError
 from mgarchjax.models import filtering
+from mgarchjax.models.bekk_starts import full_starts
 from mgarchjax.models.contract import Weights
 from mgarchjax.models.garch import GARCH
 from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
@@ -112,28 +114,47 @@ class BEKK(LaggedModel):
         return parameters
 
     def start_count(self, dim: int) -> int:
-        if self.kind == "full" and self.p:
-            return 8
+        if self.kind == "full" and self.p and dim > 1:
+            return 12 if dim == 2 else 8
         return 2 * max(self.p, self.q, self.k, 1 + self.asymmetric)
 
+    def recheck_budget(self, dim: int, size: int) -> float:
+        # Two columns have many peaks that are cheap to find.
+        return 60.0 if self.kind == "full" and dim == 2 else super().recheck_budget(dim, size)
+
     def starting_points(self, second_moment: Matrix) -> list[Params]:
-        dim = len(second_moment)
-        root = linalg.cholesky(second_moment)[np.tril_indices(dim)]
-        points: list[Params] = []
-        for shocks, memory in _STARTS if self.q else ((0.2 * bool(self.p), 0.0),):
-            for last in (False, True)[: max(self.p, self.q, 1)]:
-                squares = spread_over_lags(
-                    "A", self.p, shocks * (0.7 if self.asymmetric else 1), last
-                )
-                squares |= spread_over_lags("G", self.p * self.asymmetric, 0.6 * shocks, last)
-                squares |= spread_over_lags("B", self.q, memory, last)
-                point = {"C": (1 - shocks - memory) ** 0.5 * root}
-                for lag, square in squares.items():
-                    for term, name in enumerate(self._terms_of(lag)):
-                        share = _FURTHER_SHARE if term else 1 - _FURTHER_SHARE * (self.k - 1)
-                        point[name] = (share * square) ** 0.5 * self._pattern(term, dim)
-                points.append(point)
-        return points
+        dim, root = len(second_moment), linalg.cholesky(second_moment)
+        lags = max(self.p, self.q, 1)
+        if self.kind == "full" and self.p:
+            starts = full_starts(dim)
+            unroot = linalg.matmul(linalg.inverse_logdet(second_moment)[0], root)
+            whitened = np.array([start[2:] for start in starts]).reshape(-1, dim, dim)
+            turns = jax.vmap(lambda turn: linalg.matmul(linalg.matmul(unroot, turn), root.T))(
+                whitened
+            )
+            sums = np.array([start[:2] for start in starts])
+            shapes = {"A": turns[::2], "G": turns[::2], "B": turns[1::2]}
+        else:
+            sums = np.repeat(_STARTS, min(lags, 2), axis=0)
+            shapes = dict.fromkeys("AGB", self._pattern(0, dim))
+        shocks, memory = (
+            sums.T if self.q else (np.full(len(sums), 0.2 * bool(self.p)), 0 * sums[:, 1])
+        )
+
+        stacked = {"C": np.sqrt(1 - shocks - memory)[:, None] * root[np.tril_indices(dim)]}
+        totals = {"A": shocks * (0.7 if self.asymmetric else 1), "G": 0.6 * shocks, "B": memory}
+        for stem, order in (("A", self.p), ("G", self.p * self.asymmetric), ("B", self.q)):
+            first, last = (spread_over_lags(stem, order, 1.0, late) for late in (False, True))
+            for lag in first:
+                squares = totals[stem] * np.resize([first[lag], last[lag]], len(sums))
+                for term, name in enumerate(self._terms_of(lag)):
+                    share = _FURTHER_SHARE if term else 1 - _FURTHER_SHARE * (self.k - 1)
+                    pattern = self._pattern(term, dim)
+                    size = np.sqrt(share * squares).reshape(-1, *[1] * pattern.ndim)
+                    stacked[name] = size * (pattern if term else shapes[stem])
+        return [
+            {name: values[index] for name, values in stacked.items()} for index in range(len(sums))
+        ]
 
     def _pattern(self, term: int, dim: int) -> np.ndarray:
         """The identity for the first term. Further terms must differ from it, or they merge."""

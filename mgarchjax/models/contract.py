@@ -81,6 +81,10 @@ class Model(Description):
         """How many starts a fit tries. Those past `starting_points` are perturbations of them."""
         return 3
 
+    def recheck_budget(self, dim: int, size: int) -> float:
+        """How many evaluations a rolling window spends on trying the starts again."""
+        return min(0.6 * size, 20.0)
+
     def targeted_count(self, dim: int) -> int:
         """How many of the `moments` stand in for parameters, and so count in AIC and BIC."""
         return 0
@@ -113,6 +117,11 @@ class Model(Description):
     def penalty(self, params: Params) -> Scalar:
         """Zero inside a limit that is not linear, and steep outside it."""
         return jnp.zeros(())
+
+    @property
+    def penalty_status(self) -> str:
+        """What the status says when the penalty holds the estimates back."""
+        return "the targeted intercept is at its bound, barely positive definite"
 
     @property
     def jumps_with_mean(self) -> bool:
@@ -197,6 +206,11 @@ class Model(Description):
         """A shock from the next row's law."""
         root = linalg.cholesky(self.covariance(params, state))
         return linalg.matvec(root, self.law.draw(params, key, len(root)))
+
+    @property
+    def always_definite(self) -> bool:
+        """Whether every path of covariances is positive definite, whatever the shocks."""
+        return True
 
     @property
     def elliptical(self) -> bool:

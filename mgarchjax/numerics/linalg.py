@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarchjax.numerics.programs import fusing
+from mgarchjax.numerics.fusion import fusing
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]

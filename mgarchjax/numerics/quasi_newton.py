@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, inner, inverse_logdet, matvec
-from mgarchjax.numerics.programs import when
 from mgarchjax.numerics.region import ROUNDING, Region
 
 # While a step promises more than this, the curvature changes faster than BFGS can learn it.

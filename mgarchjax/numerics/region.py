@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Vector, diagonal, matmul, matvec, outer, vecmat
-from mgarchjax.numerics.programs import when
 
 ROUNDING = 1e-12
 
