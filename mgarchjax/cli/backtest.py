@@ -61,6 +61,8 @@ def backtest(
     comparison = mg.compare(
         runs, loss=loss, horizon=windows.horizon, benchmark=benchmark, seed=seed
     )
+    if simulated := [name for name, model in models.items() if model and not model.elliptical]:
+        note(f"Simulating the risk of {', '.join(simulated)}: {draws:,} draws a date (--draws).")
     risk = {
         name: runs[name].risk(weights, level=level, draws=draws, seed=seed)
         for name in comparison.index

@@ -40,7 +40,7 @@ class Input:
         list[Path] | None,
         typer.Argument(
             help="Prices or returns, as CSV, TSV, xlsx or Parquet. By default, bundled data.",
-            metavar="[FILE]...",
+            metavar="FILE",
         ),
     ] = None
     data: Annotated[

@@ -12,6 +12,7 @@ import pandas as pd
 from mgarchjax.data.wording import label
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMATS = {"DM": ".2f", "expected": ".1f", "seconds": ".2f", "refits per second": ",.1f"}
 
 
 def moments_table(
@@ -88,7 +89,9 @@ def _formatted(heading: str, values: pd.Series) -> list[str]:
     # One format for the column, so that its decimal points line up.
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     typical, largest = (sizes.median(), sizes.max()) if len(sizes) else (1.0, 1.0)
-    if heading.endswith(("pvalue", " p")):
+    if heading in _FORMATS:
+        form = _FORMATS[heading]
+    elif heading.endswith(("pvalue", " p")):
         form = ".3f"
     elif typical < 1e-4 or largest >= 1e8:
         form = ".3e"
