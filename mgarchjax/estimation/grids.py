@@ -9,6 +9,7 @@ from typing import Any
 from mgarchjax.errors import MGARCHWarning, ModelError
 from mgarchjax.estimation.status import some_of
 from mgarchjax.models.contract import Model, check_model
+from mgarchjax.models.nesting import margins_of
 
 # A model without these orders of its own passes them on to its margins.
 _ORDERS = {"p", "q", "o"}
@@ -73,13 +74,8 @@ def _fields(model: Model) -> set[str]:
     return {field.name for field in dataclasses.fields(model)}
 
 
-def _margins(model: Model) -> tuple[Model, ...]:
-    margins = getattr(model, "margins", ())
-    return margins if isinstance(margins, tuple) else (margins,)
-
-
 def _keywords(model: Model) -> set[str]:
-    return _fields(model).union(*(_fields(margin) & _ORDERS for margin in _margins(model)))
+    return _fields(model).union(*(_fields(margin) & _ORDERS for margin in margins_of(model, 1)))
 
 
 def _with_options(model: Model, options: Mapping[str, Any]) -> Model:
@@ -90,5 +86,5 @@ def _with_options(model: Model, options: Mapping[str, Any]) -> Model:
     orders = {keyword: options[keyword] for keyword in options.keys() - _fields(model)}
     if not orders:
         return model
-    margins = tuple(replaced(margin, orders) for margin in _margins(model))
+    margins = tuple(replaced(margin, orders) for margin in margins_of(model, 1))
     return replaced(model, {"margins": margins[0] if len(margins) == 1 else margins})

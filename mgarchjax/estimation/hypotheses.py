@@ -180,7 +180,7 @@ def likelihood_ratio_test(restricted: Fit, unrestricted: Fit) -> HypothesisTest:
     gain = unrestricted.loglik - restricted.loglik
     if gain < -NESTING_TOLERANCE and (not nested or nesting.contains_exactly(large, small, dim)):
         raise ModelError(
-            f"The unrestricted fit scores {-gain:.3g} below the restricted one, so it is on a lower "
+            f"The unrestricted fit scores {-gain:.3g} below the restricted one, so it is on a low "
             "peak or does not contain it. mg.select starts each model from those it contains."
         )
     if nested and nesting.adds_terms(large, small, dim):
@@ -223,7 +223,7 @@ def _check_same_data(restricted: Fit, unrestricted: Fit) -> None:
             "same order and units."
         )
     for name, column in zip(restricted._exog.names, restricted._exog.values.T, strict=True):
-        if not (unrestricted._exog.values.T == column).all(1).any():
+        if not (column == unrestricted._exog.values.T).all(1).any():
             raise ModelError(
                 f"The restricted fit has the regressor {name!r} and the unrestricted one does not, "
                 "so they are not nested."

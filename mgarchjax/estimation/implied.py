@@ -95,7 +95,7 @@ def _own_exponent(own: OwnRecursion, steps: int, seed: int) -> Lyapunov:
     theta = {"omega": 1.0, **own.tails}
     for stem, values in ("alpha", own.rises), ("gamma", own.falls - own.rises), ("beta", own.betas):
         theta |= zip(lag_names(stem, order), values, strict=True)
-    process = Process(GARCH(order, order, o=order, dist=own.dist), theta)
+    process = Process(GARCH(p=order, q=order, o=order, dist=own.dist), theta)
     return _simulated_exponent(process, steps, seed)
 
 

@@ -179,9 +179,7 @@ def _score(fit: Fit) -> float:
 
 def _starts(plan: Plan, small: Fit, units: np.ndarray) -> Iterator[np.ndarray]:
     """The point where the model equals the smaller one, then points just off it."""
-    frees_intercept = _has_target(small.model) and small.model.targeted_count(
-        plan.dim
-    ) > plan.model.targeted_count(plan.dim)
+    frees_intercept = _targeted_parts(small.model, plan.dim) > _targeted_parts(plan.model, plan.dim)
     intercept = small._evaluate(_intercept) if frees_intercept else None
     start = nesting.embed(
         plan.model, small.model, small._estimates.theta, plan.dim, plan.regressors, intercept
@@ -200,10 +198,9 @@ def _starts(plan: Plan, small: Fit, units: np.ndarray) -> Iterator[np.ndarray]:
         yield start + _NUDGE * nudge * units
 
 
-def _has_target(model: Model) -> bool:
-    margins = getattr(model, "margins", model)
-    parts = margins if isinstance(margins, tuple) else (margins,)
-    return any(getattr(part, "targeting", False) for part in parts)
+def _targeted_parts(model: Model, dim: int) -> int:
+    parts = nesting.margins_of(model, dim) or (model,)
+    return sum(getattr(part, "targeting", False) for part in parts)
 
 
 def _intercept(model: Model, theta: Params, sample: Sample) -> Array:

@@ -120,7 +120,7 @@ def _recursion_contains(large: Model, small: Model, dim: int) -> bool:
         )
     return options_nest and all(
         wide.dist == narrow.dist and _recursion_contains(wide, narrow, 1)
-        for wide, narrow in zip(_margins(large, dim), _margins(small, dim), strict=True)
+        for wide, narrow in zip(margins_of(large, dim), margins_of(small, dim), strict=True)
     )
 
 
@@ -132,7 +132,7 @@ def _option_contains(name: str, large: int, small: int) -> bool:
     return name in _COMPARED_APART or large == small
 
 
-def _margins(model: Model, dim: int) -> tuple[Model, ...]:
+def margins_of(model: Model, dim: int) -> tuple[Model, ...]:
     margins = getattr(model, "margins", ())
     return margins if isinstance(margins, tuple) else (margins,) * dim
 
@@ -156,7 +156,7 @@ def embed(
     if "nu" in theta:
         theta["nu"] = np.asarray(wide.parameters["nu"].upper)
     given = narrow.unflatten(vector)
-    converted = {}
+    converted: dict[str, np.ndarray] = {}
     covariances = isinstance(large, CovarianceModel) and isinstance(small, CovarianceModel)
     if covariances and not isinstance(small, VEC):
         for lag in _lags(small, dim):  # type: ignore[arg-type]
@@ -184,7 +184,7 @@ def _set_intercept(theta: dict[str, np.ndarray], layout: Layout, intercept: np.n
 def _triangular_root(rows: np.ndarray) -> np.ndarray:
     """The entries of the lower triangular L with LL′ = rows′rows, which may be singular."""
     dim = rows.shape[1]
-    upper = np.linalg.qr(np.vstack([rows, np.zeros((dim, dim))]), mode="r")
+    upper = np.linalg.qr(np.vstack([rows, np.zeros((dim, dim))])).R
     return upper.T[np.tril_indices(dim)]
 
 

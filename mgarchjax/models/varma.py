@@ -1,6 +1,6 @@
 """Vector autoregressive means, with or without moving-average terms."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -122,9 +122,7 @@ class VAR(LaggedMean):
     p: int = eqx.field(static=True)
     diagonal: bool = option(False, positional=True)
 
-    @property
-    def q(self) -> int:  # type: ignore[override]
-        return 0
+    q: ClassVar[int] = 0  # type: ignore[misc]
 
 
 class VARMA(LaggedMean):

@@ -75,7 +75,12 @@ class VEC(LaggedModel):
 
     def stages(self, method: str, dim: int) -> list[Stage]:
         contained = BEKK(
-            self.p, self.q, targeting=self.targeting, mean=self.mean, dist=self.dist, init=self.init
+            p=self.p,
+            q=self.q,
+            targeting=self.targeting,
+            mean=self.mean,
+            dist=self.dist,
+            init=self.init,
         )
         return [
             ContainedStage(self, contained=contained),
@@ -140,7 +145,7 @@ class VEC(LaggedModel):
             inverse, logdet = linalg.inverse_logdet(state[0])
             news = linalg.matmul(inverse, self.news_term(params, 1, (shock,)))
             intercept = linalg.matmul(inverse, params["intercept"])
-            shares = (news, intercept, np.eye(len(shock)) - news - intercept)
+            shares = (news, intercept, jnp.eye(len(shock), dtype=news.dtype) - news - intercept)
             excess = sum(linalg.inner(share, share.T) for share in shares) / (2 * len(shock))
             # The last H is the forecast, which no density sees. Its log-determinant must be finite.
             return state, jnp.log(jnp.maximum(jnp.where(real, excess, 0), 1)) ** 2 + 0 * logdet
