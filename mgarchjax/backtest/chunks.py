@@ -118,7 +118,8 @@ def _look_ahead(static: tuple[Model, int, int, int], chains: Chains, thetas: Arr
             mean, covariance, _ = forecasting.forecast(model, origin, offsets)
             row = chain.returns[end + position]
             shock = row - mean[0]
-            score = model.log_density(params, origin.state, shock) + model.log_constant(params, dim)
+            seen = model.observation(params, origin.state, shock)
+            score = model.log_density(params, origin.state, seen) + model.log_constant(params, dim)
             ahead = {"mean": mean, "covariance": covariance, "log_score": score}
             return forecasting.advance(model, origin, row, shock)[1:], ahead
 

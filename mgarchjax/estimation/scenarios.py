@@ -62,8 +62,8 @@ class FittedLaw:
 
     @property
     def nu(self) -> np.ndarray | None:
-        """The degrees of freedom on each row that is served, or `None` under the normal law."""
-        if self.plan.model.dist != "t":
+        """The degrees of freedom on each row that is served, if the law is a multivariate t."""
+        if self.plan.model.dist != "t" or not self.elliptical:
             return None
         (position,) = self.plan.layout.positions("nu")
         values = [stretch.theta[position] for stretch in self.stretches]

@@ -65,6 +65,31 @@ def test_log_score_and_risk_use_each_refits_law(roll):
     assert roll.risk({"USD": 1})["value_at_risk"].iloc[15] == pytest.approx(-quantile)
 
 
+class SeesSquares(mg.Model):
+    """Unit variances, with a density that receives each row's squares in place of the row."""
+
+    def parameters(self, dim):
+        return {}
+
+    def observation(self, params, state, shock):
+        return shock**2
+
+    def observations(self, params, residuals, weights):
+        return residuals**2
+
+    def step(self, params, state, shock):
+        return state
+
+    def log_density(self, params, state, shock):
+        return -shock.sum() / 2
+
+
+def test_the_log_score_goes_through_the_models_observation():
+    roll = mg.rolling(SeesSquares(), RETURNS.iloc[:70], window=60)
+    expected = -stats.norm.logpdf(roll.residuals).sum(axis=1)
+    assert_allclose(roll.losses_by_date()["LogScore"], expected)
+
+
 def test_risk_over_several_rows(broken):
     options = {"level": 0.05, "horizon": 3, "draws": 2000}
     table = broken.risk(**options)
