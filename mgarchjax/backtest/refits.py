@@ -16,6 +16,7 @@ from mgarchjax.backtest.result import Rolling
 from mgarchjax.backtest.schedule import Schedule
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ConvergenceWarning, DataError
+from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.fitting import check_sample, checked_data
 from mgarchjax.estimation.plan import make_plan
 from mgarchjax.models.contract import Model
@@ -83,6 +84,7 @@ def rolling(
     arrays = _refit_all(job, panel, regressors, checkpoint, executor, progress)
     result = Rolling(plan, schedule, panel, regressors, arrays)
     _warn_of_failures(result)
+    warn_of_forecasts(model, result.covariance)
     return result
 
 

@@ -107,6 +107,10 @@ def decode_results(section: Document, labels: Sequence[str]) -> dict[str, np.nda
     for code in np.unique(saved_status):
         arrays["status"][saved_status == code] = Status[codes[code].upper()]
     details = {DETAILS + name: values for name, values in section["details"].items()}
+    path = details.get(DETAILS + "path")
+    if path is not None and path.shape[-1:] == (len(order) + 1,):
+        # An estimator's path has a column for each parameter, and then the log-likelihood.
+        details[DETAILS + "path"] = path[..., [*order, -1]]
     return arrays | details | section["others"]
 
 
