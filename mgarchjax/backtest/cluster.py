@@ -38,10 +38,10 @@ def run_on_cluster(client: Any, job: Job, tasks: Iterable[Task]) -> Generator[tu
 
     A task carries its own rows, so the scheduler can give a lost worker's chunks to another.
     """
-    import cloudpickle
     from distributed import as_completed
+    from distributed.protocol.pickle import dumps
 
-    packed, tasks = cloudpickle.dumps(job), iter(tasks)
+    packed, tasks = dumps(job), iter(tasks)
     running: dict[Any, int] = {}
     finished = as_completed(loop=client.loop)
     try:

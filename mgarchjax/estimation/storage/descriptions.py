@@ -122,7 +122,7 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == mgarchjax.__name__
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: type[Description]) -> Iterator[type]:
     for subclass in kind.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

@@ -66,7 +66,8 @@ def decode_inputs(document: Document, given: Any) -> tuple[Plan, Panel, Panel]:
 
 def encode_settings(plan: Plan, labels: Sequence[str]) -> Document:
     def given(vector: np.ndarray) -> dict[str, float]:
-        return {labels[place]: float(vector[place]) for place in np.flatnonzero(~np.isnan(vector))}
+        places = np.flatnonzero(~np.isnan(vector)).tolist()
+        return {labels[place]: float(vector[place]) for place in places}
 
     return {
         "model": encode_description(plan.model),
