@@ -44,6 +44,8 @@ class DCProfile(Estimator):
         narrowing: In [0, 1]. At step k the ranges are k^(−narrowing) times their first width.
         tolerance: Stop when ‖Δθ‖/‖θ‖ is below this, with each parameter in its own unit.
         max_steps: Stop after this many steps in any case.
+        momentum_after: From this step on, add a growing share of the step before while that
+            helps. Tightly coupled blocks, as in BEKK, need it. `None` keeps to Politis's rule.
     """
 
     damping: float = option(0.8)
@@ -53,6 +55,7 @@ class DCProfile(Estimator):
     narrowing: float = option(0.5)
     tolerance: float = option(1e-7)
     max_steps: int = option(2000)
+    momentum_after: int | None = option(40)
 
     name: ClassVar[str] = "dc-profile"
 
@@ -74,6 +77,8 @@ class DCProfile(Estimator):
         if not (_is_number(self.tolerance) and self.tolerance > 0):
             raise ModelError(f"tolerance must be a positive number, not {self.tolerance!r}.")
         check_count("max_steps", self.max_steps, least=1)
+        if self.momentum_after is not None:
+            check_count("momentum_after, unless it is None,", self.momentum_after)
 
     def stages(self, model: Model, dim: int) -> list[Stage]:
         """The model's way to its joint maximum, with the last search done block by block."""
@@ -109,12 +114,18 @@ def _run_profile(stage: ProfileStage, plan: Plan, batch: Batch, estimates: Estim
     informed = stage.seeded or np.isfinite(plan.start).any()
     starts = plan.starts or (1 if informed else plan.model.start_count(plan.dim))
     start, chain = np.indices((starts, len(chains.counts))).reshape(2, -1)
-    numbers = (options.damping, *options.search_range, options.narrowing, options.tolerance)
+    settings = Settings(
+        options.damping,
+        *options.search_range,
+        options.narrowing,
+        options.tolerance,
+        np.inf if options.momentum_after is None else options.momentum_after,
+    )
     tasks = Task(
         seed=seed[chain],
         fixed=np.tile(plan.fixed, (len(chain), 1)),
         start=start,
-        settings=Settings(*(np.full(len(chain), float(number)) for number in numbers)),
+        settings=Settings(*(np.full(len(chain), float(number)) for number in settings)),
     )
     # A rolling run would fill the memory with paths.
     ascent = Ascent(plan.model, plan.solver, batch.length, options.max_steps, batch.single)

@@ -13,9 +13,10 @@ from mgarchjax.estimation.windows import Chains, scan_windows
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of, scales_of
 from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.lanes import across_lanes, when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, inner
 from mgarchjax.numerics.parameters import Layout
-from mgarchjax.numerics.programs import Program, across_lanes, when
+from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.quasi_newton import (
     Problem,
     Solution,
@@ -55,6 +56,7 @@ class Settings(NamedTuple):
     range_above: Any
     narrowing: Any
     tolerance: Any
+    momentum_after: Any
 
 
 class Task(NamedTuple):
@@ -127,12 +129,17 @@ class _Place(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`move` is θ̃ − θ, and `weight` the share of it to try next."""
+    """`move` is θ̃ − θ, and `weight` the share of it to try next.
+
+    `velocity` is the last step taken, and `streak` counts the steps since momentum last failed.
+    """
 
     place: _Place
     move: Vector
     weight: Scalar
     last: Array
+    velocity: Vector
+    streak: Array
     inverse_curvatures: Array
     block_gain: Scalar
     steps: Array
@@ -172,8 +179,11 @@ def _ascend(
 
     def turn(state: _State) -> _State:
         old, beginning = state.place, state.steps < 0
+        coasting = (state.steps >= settings.momentum_after) & ~state.last
+        streak = jnp.where(coasting & (inner(old.gradient, state.velocity) < 0), state.streak, 0)
+        target = old.point + state.weight * state.move + streak / (streak + 3) * state.velocity
         # Blocks that share a constraint can each keep to it and together break it.
-        point = layout.region.project(old.point + state.weight * state.move, metric)
+        point = layout.region.project(target, metric)
         ending = state.last | (state.steps + 1 >= ascent.max_steps)
         new = _Place(point, *problem.evaluate(point, ending))
         promised = jnp.minimum(inner(old.gradient, point - old.point), 0)
@@ -186,13 +196,17 @@ def _ascend(
         row = jnp.append(point, -new.value)
         advanced = state._replace(
             place=new,
+            velocity=point - old.point,
+            streak=streak + 1,
             steps=state.steps + 1,
             path=lax.dynamic_update_index_in_dim(state.path, row, state.steps + 1, 0),
         )
         # When halving is hopeless, a move of nothing ends the run with the information at hand.
         hopeless = state.weight < _LEAST_DAMPING * settings.damping
         halved = state._replace(
-            weight=jnp.where(hopeless, 0, state.weight / 2), last=state.last | hopeless
+            weight=jnp.select([streak > 0, hopeless], [state.weight, 0], state.weight / 2),
+            last=state.last | hopeless,
+            streak=0 * streak,
         )
         status = jnp.select(
             [~accepted & beginning, ~accepted & (state.weight == 0), ~accepted, state.last, ending],
@@ -215,6 +229,8 @@ def _ascend(
         move=jnp.zeros(size),
         weight=zero,
         last=jnp.array(False),
+        velocity=jnp.zeros(size),
+        streak=none,
         inverse_curvatures=jnp.zeros((len(blocks), size, size)),
         block_gain=zero,
         steps=none - 1,
