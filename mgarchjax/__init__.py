@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mgarchjax import copulas as copulas
     from mgarchjax import datasets as datasets
     from mgarchjax import implied as implied
     from mgarchjax import plot as plot
@@ -34,6 +35,7 @@ _EXPORTS = {
         "StationarityWarning",
         "StorageError",
     ],
+    "estimation.copula_fit": ["fit_copula"],
     "estimation.dc_profile": ["DCProfile"],
     "estimation.fitting": ["fit"],
     "estimation.hypotheses": ["likelihood_ratio_test", "spillover_test", "wald_test"],
@@ -44,15 +46,17 @@ _EXPORTS = {
     "models.bekk": ["BEKK"],
     "models.conditional": ["CCC", "DCC"],
     "models.contract": ["Model"],
+    "models.copula_garch": ["CopulaGARCH"],
     "models.dvec": ["DVEC"],
     "models.garch": ["GARCH"],
+    "models.melar": ["MElAR"],
     "models.varma": ["VAR", "VARMA"],
     "models.vec": ["VEC"],
     "numerics.cache": ["enable_compilation_cache"],
     "numerics.parameters": ["Constraint", "Parameter"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-_SUBMODULES = ["datasets", "implied", "plot"]
+_SUBMODULES = ["copulas", "datasets", "implied", "plot"]
 
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 

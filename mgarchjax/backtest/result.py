@@ -12,7 +12,7 @@ from mgarchjax.backtest.out_of_sample import OutOfSample
 from mgarchjax.backtest.schedule import Schedule
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ModelError
-from mgarchjax.estimation import definiteness, status
+from mgarchjax.estimation import status
 from mgarchjax.estimation.estimator import Estimates
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.predictions import Predictions
@@ -72,10 +72,7 @@ class Rolling(OutOfSample):
 
     @cached_property
     def status(self) -> pd.Series:
-        messages = status.describe(
-            self._plan.layout, self._labels, self._estimates, self._plan.fixed
-        )
-        messages = [definiteness.explained(self.model, message) for message in messages]
+        messages = status.describe(self._plan, self._labels, self._estimates)
         return pd.Series(messages, index=self._refit_dates, name="status")
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -63,6 +63,11 @@ class Inference:
         self._normals = np.zeros((len(binding), layout.size))
         for normal, place in zip(self._normals, binding, strict=True):
             normal[layout.limits[place].positions] = layout.limits[place].weights
+        for weights in plan.model.normalisations(plan.dim):
+            normal = np.zeros(layout.size)
+            for name, weight in weights.items():
+                normal[layout.slices[name]] = weight * self._units[layout.slices[name]]
+            self._normals = np.vstack([self._normals, normal / np.linalg.norm(normal)])
 
     def uncertainty(self, kind: str) -> Uncertainty:
         """The sandwich A⁻¹ B A⁻ᵀ, with A the Jacobian and B the outer product of the terms.

@@ -94,9 +94,7 @@ class Fit(Assessed):
     @cached_property
     def status(self) -> str:
         """Why the fit did not converge, or which bounds bind."""
-        plan = self._plan
-        (said,) = status.describe(plan.layout, self._labels, self._estimates.at(None), plan.fixed)
-        return definiteness.explained(self.model, said)
+        return status.describe(self._plan, self._labels, self._estimates.at(None))[0]
 
     @property
     def nobs(self) -> int:
@@ -105,7 +103,8 @@ class Fit(Assessed):
     @property
     def num_params(self) -> int:
         """The parameters that were estimated, and the targeted moments."""
-        return int(np.isnan(self._plan.fixed).sum()) + self.model.targeted_count(self._plan.dim)
+        dim, free = self._plan.dim, int(np.isnan(self._plan.fixed).sum())
+        return free - len(self.model.normalisations(dim)) + self.model.targeted_count(dim)
 
     @cached_property
     def loglik(self) -> float:

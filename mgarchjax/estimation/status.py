@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mgarchjax.estimation.definiteness import explained
 from mgarchjax.estimation.estimator import AT_PENALTY, Estimates
-from mgarchjax.numerics.parameters import Layout
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.numerics.parameters import Layout, Limit
 from mgarchjax.numerics.quasi_newton import Status
 
 _ON_THE_LIMIT = 1e-9
@@ -34,23 +36,26 @@ def binding_limits(layout: Layout, estimates: Estimates, fixed: np.ndarray) -> n
     return movable & (layout.slack(estimates.theta / estimates.units) < _ON_THE_LIMIT)
 
 
-def describe(
-    layout: Layout, labels: Sequence[str], estimates: Estimates, fixed: np.ndarray
-) -> list[str]:
+def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[str]:
     """One sentence for each window. The estimates have one axis of windows."""
+    model, layout = plan.model, plan.layout
     messages = ["converged"] * len(estimates.theta)
-    binding = binding_limits(layout, estimates, fixed)
+    binding, reasons = binding_limits(layout, estimates, plan.fixed), model.bound_reasons()
+
+    def at_bound(limit: Limit) -> str:
+        expression = limit.expression(labels)
+        reason = reasons.get(expression) if limit.side == "lower" else None
+        return f"{expression} is at its {limit.side} bound" + (f": {reason}" if reason else "")
+
     for window in np.flatnonzero(binding.any(1)):
-        limits = [layout.limits[place] for place in np.flatnonzero(binding[window])]
-        bounds = [f"{limit.expression(labels)} is at its {limit.side} bound" for limit in limits]
+        bounds = [at_bound(layout.limits[place]) for place in np.flatnonzero(binding[window])]
         messages[window] = f"converged; {some_of(bounds, '; ')}"
     for window in np.flatnonzero(estimates.details.get(AT_PENALTY, ())):
-        messages[window] += "; the targeted intercept is at its bound, barely positive definite"
+        messages[window] += f"; {model.penalty_status}"
     for window in np.flatnonzero(~is_converged(estimates)):
         codes = estimates.status[window]
-        messages[window] = f"not converged: {_FAILURES[Status(codes.max())]}"
+        failure = _FAILURES[Status(codes.max())]
         if codes.min() < codes.max() < Status.DEGENERATE:
-            messages[window] += (
-                f" ({some_of([labels[i] for i in np.flatnonzero(codes == codes.max())])})"
-            )
+            failure += f" ({some_of([labels[i] for i in np.flatnonzero(codes == codes.max())])})"
+        messages[window] = f"not converged: {explained(model, failure)}"
     return messages

@@ -292,8 +292,9 @@ class DCC(ConditionalCorrelation):
     Attributes:
         p, q: The numbers of a and of b.
         margins: One univariate model, or one a column. Their own means are ignored.
-        asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), where n = min(z, 0) has sample covariance N̄
-            (Cappiello, Engle and Sheppard).
+        asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), with n = min(z, 0).
+        centred: N̄ is the covariance of n, as in rmgarch, which biases g toward zero. If false it is
+            n′n/T, as in Cappiello, Engle and Sheppard.
         corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
         shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
     """
@@ -301,6 +302,7 @@ class DCC(ConditionalCorrelation):
     p: int = option(1, positional=True)
     q: int = option(1, positional=True)
     asymmetric: bool = option(False)
+    centred: bool = option(True)
     corrected: bool = option(False)
     shrinkage: str | None = option(None)
 
@@ -317,6 +319,7 @@ class DCC(ConditionalCorrelation):
             self.p,
             self.q,
             asymmetric=self.asymmetric,
+            centred=self.centred,
             corrected=self.corrected,
             shrinkage=self.shrinkage,
             mean="zero",

@@ -109,6 +109,14 @@ class Model(Description):
         """How many leading entries of each parameter `canonical` sets to zero."""
         return {}
 
+    def normalisations(self, dim: int) -> list[Params]:
+        """The weights, by name, of each sum of parameters that `canonical` holds constant."""
+        return []
+
+    def bound_reasons(self) -> dict[str, str]:
+        """What it means when the parameter with this label is at its lower bound."""
+        return {}
+
     @property
     def penalised(self) -> bool:
         """Whether the search must subtract `penalty` from the likelihood."""

@@ -104,6 +104,7 @@ class DynamicCorrelation(LaggedModel):
 
     targeting: bool = option(True)
     asymmetric: bool = option(False)
+    centred: bool = option(True)
     corrected: bool = option(False)
     shrinkage: str | None = option(None)
 
@@ -114,6 +115,8 @@ class DynamicCorrelation(LaggedModel):
                 "Aielli's correction is derived for the symmetric model. "
                 "Choose asymmetric=True or corrected=True."
             )
+        if not self.centred and not self.asymmetric:
+            raise ModelError("centred=False applies to the asymmetric term. Add asymmetric=True.")
         if self.asymmetric and not self.p:
             raise ModelError("asymmetric=True adds to the lags of the shocks, so p must not be 0.")
 
@@ -164,7 +167,8 @@ class DynamicCorrelation(LaggedModel):
         if self.asymmetric:
             falls = jnp.minimum(residuals, 0)
             moments["falls"] = linalg.second_moment(falls, weights)
-            moments["N"] = moments["falls"] - linalg.outer(linalg.average(falls, weights))
+            mean = linalg.average(falls, weights) * self.centred
+            moments["N"] = moments["falls"] - linalg.outer(mean)
         return moments
 
     def _rescaled(self, theta: Params, column: Array, weights: Weights) -> Array:
@@ -186,7 +190,6 @@ class DynamicCorrelation(LaggedModel):
         return (covariance, params["falls"]) if self.asymmetric else (covariance,)
 
     def average_news(self, params: Params) -> News:
-        # N̄ is the covariance of the falls, about their mean, as in rmgarch.
         return (params["S"], params["N"]) if self.asymmetric else (params["S"],)
 
     def persistence(self, params: Params) -> Scalar:

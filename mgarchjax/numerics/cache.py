@@ -12,8 +12,10 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 import types
 import warnings
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,7 @@ from mgarchjax.errors import MGARCHWarning
 _PACKAGE = Path(__file__).parent.parent
 _LAYERS_THAT_COMPILE = ("numerics", "distributions", "models", "estimation", "backtest")
 _folder: Path | None = None
+_this_thread = threading.local()
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -46,10 +49,20 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
         warnings.warn(f"Compiled programs will not be kept: {error}", MGARCHWarning, stacklevel=2)
         return None
     _folder = path
+    _watch_for_hits()
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(path / "jax"))
+        jax.config.update("jax_compilation_cache_dir", str(path / f"jax-{_environment()[:12]}"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return path
+
+
+@cache
+def _watch_for_hits() -> None:
+    def listen(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _this_thread.hit = True
+
+    jax.monitoring.register_event_listener(listen)
 
 
 def _user_cache() -> Path:
@@ -70,7 +83,18 @@ def file_for(*key: Any) -> Path | None:
     return _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
 
 
-def load(file: Path, device: Any) -> Any:
+def load_or_build(file: Path, device: Any, build: Callable[[], Any]) -> Any:
+    compiled = _load(file, device)
+    if compiled is None:
+        _this_thread.hit = False
+        compiled = build()
+        # What came out of JAX's own cache cannot be written again: it would lack its machine code.
+        if not _this_thread.hit:
+            _store(file, compiled)
+    return compiled
+
+
+def _load(file: Path, device: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     try:
@@ -82,7 +106,7 @@ def load(file: Path, device: Any) -> Any:
         return None
 
 
-def store(file: Path, compiled: Any) -> None:
+def _store(file: Path, compiled: Any) -> None:
     from jax.experimental.serialize_executable import serialize
 
     # A library call is registered when it is traced, so a program with one cannot skip tracing.

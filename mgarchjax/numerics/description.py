@@ -7,13 +7,18 @@ from numbers import Integral
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from mgarchjax.errors import ModelError
 
 
 def option(default: Any, *, positional: bool = False) -> Any:
     """A field of a description. It is static, so that the description can pass through `jit`."""
-    return eqx.field(default=default, static=True, kw_only=not positional)
+    return eqx.field(default=default, static=True, kw_only=not positional, converter=_plain)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _values(description: "Description") -> tuple[Any, ...]:

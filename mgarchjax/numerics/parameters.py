@@ -27,7 +27,7 @@ class Parameter:
             same without the diagonal, labelled [earlier, later]. An integer: a vector of that
             length. An integer array: the columns that label each entry, along its last axis.
         unit: The entry's unit, as a power of the standard deviation of each column in its label:
-            (2,) for a variance. An entry without columns takes their geometric mean.
+            (2,) for a variance. A further power applies to all columns' geometric mean.
         lower, upper, start: Bounds and the default starting value, in that unit.
         spread: How far, in that unit, the extra starts stray from the model's own.
         label: The stem of the labels, where it is not the parameter's name.
@@ -130,7 +130,7 @@ class Layout:
             columns = self.columns[name]
             unit = xp.ones(len(columns))
             for axis, power in enumerate(parameter.unit):
-                if columns.shape[1]:
+                if axis < columns.shape[1]:
                     unit = unit * scales[columns[:, axis]] ** power
                 else:
                     unit = unit * xp.exp(power * xp.log(scales[: self.dim]).mean())

@@ -57,12 +57,8 @@ class Program:
         fuse = fusion.fuses_on(device)
         where = (str(device), device.device_kind, fuse)
         file = cache.file_for(self.function, static, str(structure), shapes, where)
-        compiled = file and cache.load(file, device)
-        if not compiled:
-            compiled = self._compile(static, args, fuse)
-            if file:
-                cache.store(file, compiled)
-        return compiled
+        build = partial(self._compile, static, args, fuse)
+        return cache.load_or_build(file, device, build) if file else build()
 
     def _compile(self, static: Hashable, args: Any, fuse: bool) -> Any:
         if fuse:
