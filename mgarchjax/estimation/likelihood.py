@@ -12,7 +12,7 @@ from mgarchjax.models.contract import Model, check_model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import Sample
 from mgarchjax.numerics.linalg import Scalar
-from mgarchjax.numerics.parameters import Layout, Params
+from mgarchjax.numerics.parameters import Params
 
 
 def loglik(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Scalar:
@@ -21,25 +21,35 @@ def loglik(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Scalar:
     It works under `jit`, `grad`, `hessian` and `vmap`, in `theta` and in `x`. `theta` is a
     dictionary such as `fit.theta`. Start-up values and targets are computed from `x`.
     """
-    layout, vector, sample = _as_arrays(model, theta, x, exog)
-    return filtering.total_loglik(model, layout.unflatten(vector), sample)
+    return _loglik(model, *_as_arrays(model, theta, x, exog))
 
 
 def scores(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Float[Array, "rows k"]:
     """The gradient of each row's log-likelihood, in the order of `fit.params`."""
-    layout, vector, sample = _as_arrays(model, theta, x, exog)
-    return jax.jacfwd(lambda at: filtering.row_logliks(model, layout.unflatten(at), sample))(vector)
+    return _scores(model, *_as_arrays(model, theta, x, exog))
 
 
 def hessian(model: Model, theta: Params, x: Any, *, exog: Any = None) -> Float[Array, "k k"]:
     """The second derivatives of `loglik`, in the order of `fit.params`."""
-    layout, vector, sample = _as_arrays(model, theta, x, exog)
-    return jax.hessian(lambda at: filtering.total_loglik(model, layout.unflatten(at), sample))(
-        vector
-    )
+    return _hessian(model, *_as_arrays(model, theta, x, exog))
 
 
-def _as_arrays(model: Model, theta: Params, x: Any, exog: Any) -> tuple[Layout, Array, Sample]:
+def _rows(model: Model, vector: Array, sample: Sample) -> Array:
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+    return filtering.row_logliks(model, layout.unflatten(vector), sample)
+
+
+def _total(model: Model, vector: Array, sample: Sample) -> Scalar:
+    return _rows(model, vector, sample).sum()
+
+
+# Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
+_loglik = jax.jit(_total, static_argnums=0)
+_scores = jax.jit(jax.jacfwd(_rows, 1), static_argnums=0)
+_hessian = jax.jit(jax.hessian(_total, 1), static_argnums=0)
+
+
+def _as_arrays(model: Model, theta: Params, x: Any, exog: Any) -> tuple[Array, Sample]:
     check_model(model)
     returns = _as_columns(x, "x")
     regressors = returns[:, :0] if exog is None else _as_columns(exog, "exog")
@@ -53,7 +63,7 @@ def _as_arrays(model: Model, theta: Params, x: Any, exog: Any) -> tuple[Layout, 
             f"{layout.shapes}, not {given}."
         )
     vector = layout.flatten(theta).astype(returns.dtype)
-    return layout, vector, Sample.of(returns, regressors, len(returns))
+    return vector, Sample.of(returns, regressors, len(returns))
 
 
 def _as_columns(values: Any, name: str) -> Array:

@@ -206,7 +206,7 @@ def minimise(
         after = select(accepted, advanced, state._replace(length=shorter))
 
         # The gradient must be small too, or a wrong curvature could fake a small gain.
-        steepest = jnp.abs(after.step.residual).max() / problem.rows
+        steepest = jnp.abs(after.step.residual * free).max() / problem.rows
         gain = jnp.abs(after.step.gain)
         met = accepted & (gain <= tolerance) & (steepest <= 100 * jnp.sqrt(tolerance))
         stuck = ~(after.length > jnp.where((free & problem.jumpy).any(), 1e-3, _SHORTEST_STEP))
