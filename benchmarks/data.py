@@ -1,0 +1,53 @@
+"""The returns that the benchmarks run on."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+_EUSTOCKS = Path(__file__).parent.parent / "mgarchjax" / "data" / "bundled" / "eustocks.csv"
+
+
+def has_dow() -> bool:
+    return bool(os.environ.get("MGARCHJAX_TEST_DATA"))
+
+
+def panel(columns: int, rows: int | None = None) -> np.ndarray:
+    """The last `rows` demeaned rows of eustocks up to 4 columns, and of the Dow up to 30.
+
+    Wider or longer panels are simulated, and so is the Dow if MGARCHJAX_TEST_DATA does not name a
+    folder with dow30.csv. Only NumPy is imported, so a peer's process pays for nothing of ours.
+    """
+    if columns <= 4 and (rows or 0) <= 1859:
+        values = np.loadtxt(_EUSTOCKS, delimiter=",", skiprows=1)
+    elif columns <= 30 and (rows or 0) <= 5521 and has_dow():
+        path = Path(os.environ["MGARCHJAX_TEST_DATA"]) / "dow30.csv"
+        values = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, columns + 1))
+    else:
+        values = simulated(rows or 2000, columns)
+    values = values[-(rows or len(values)) :, :columns]
+    return values - values.mean(0)
+
+
+def simulated(rows: int, columns: int) -> np.ndarray:
+    """DCC with a = 0.02 and b = 0.96, and GARCH margins of unit variance."""
+    random = np.random.default_rng(0)
+    a, b, memory = 0.02, 0.96, 300
+    z, returns, variances = np.zeros((rows, columns)), np.empty((rows, columns)), np.ones(columns)
+    diagonal = np.ones(columns)
+    for row in range(rows):
+        # Q is a one-factor target plus a weighted sum of past zz′, so a draw needs no d × d matrix.
+        past = z[max(row - memory, 0) : row][::-1]
+        weights = a * b ** np.arange(len(past))
+        target = np.sqrt(0.3) * random.standard_normal() + np.sqrt(0.7) * random.standard_normal(
+            columns
+        )
+        draw = (
+            np.sqrt(1 - weights.sum()) * target
+            + (np.sqrt(weights) * random.standard_normal(len(past))) @ past
+        )
+        z[row] = draw / np.sqrt(diagonal)
+        diagonal = 1 - a - b + a * z[row] ** 2 + b * diagonal
+        returns[row] = np.sqrt(variances) * z[row]
+        variances = 0.02 + 0.08 * returns[row] ** 2 + 0.9 * variances
+    return returns

@@ -1,0 +1,110 @@
+"""Run a job in a process of its own, and time it cold, warm and as a whole."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+_WARM_SECONDS = 3.0
+_MOST_WARM_RUNS = 40
+
+
+class Timing(NamedTuple):
+    """Times are in seconds. `warm` is the median of the runs after the first."""
+
+    process: float
+    first: float
+    warm: float
+    megabytes: float
+    result: Any
+
+
+def measure(
+    job: Callable[..., Callable[[], Any]], *args: Any, warm: bool = True, cache: str = ""
+) -> Timing:
+    """`job(*args)` prepares and returns what is to be timed. `cache` is a folder for compiled code."""
+    module = (
+        job.__module__ if job.__module__ != "__main__" else sys.modules["__main__"].__spec__.name
+    )
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    if cache:
+        environment |= {
+            "MGARCHJAX_CACHE_DIR": cache,
+            "NUMBA_CACHE_DIR": cache,
+            "BENCHMARK_CACHE": "1",
+        }
+    request = json.dumps([module, job.__name__, args, warm])
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-m", __name__, request],
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return Timing(time.perf_counter() - start, *json.loads(done.stdout.splitlines()[-1]))
+
+
+def whole_process(
+    job: Callable[..., Callable[[], Any]], *args: Any, repeats: int = 3
+) -> tuple[float, float]:
+    """One run as a whole process: with an empty cache, and at best with a full one."""
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *cached = (
+            measure(job, *args, warm=False, cache=cache).process for _ in range(1 + repeats)
+        )
+    return cold, min(cached)
+
+
+def package() -> Any:
+    """mgarchjax, with its cache on if `measure` was given one."""
+    import mgarchjax
+
+    if os.environ.get("BENCHMARK_CACHE"):
+        mgarchjax.enable_compilation_cache()
+    return mgarchjax
+
+
+def print_table(title: str, heading: list[str], rows: Iterable[list[Any]]) -> None:
+    print(
+        f"\n{title}\n\n| {' | '.join(heading)} |\n|---|{'---:|' * (len(heading) - 1)}", flush=True
+    )
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def duration(seconds: float) -> str:
+    value, unit = (seconds, "s") if seconds >= 1 else (seconds * 1e3, "ms")
+    return f"{value:.3g} {unit}" if value < 999 else f"{value:.0f} {unit}"
+
+
+def peak_megabytes() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e6
+    )
+
+
+def _serve(module: str, name: str, args: list[Any], warm: bool) -> None:
+    warnings.simplefilter("ignore")
+    run = getattr(import_module(module), name)(*args)
+    seconds: list[float] = []
+    while not seconds or (
+        warm and len(seconds) <= _MOST_WARM_RUNS and sum(seconds[1:]) < _WARM_SECONDS
+    ):
+        start = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - start)
+    later = sorted(seconds[1:] or seconds)
+    print(json.dumps([seconds[0], later[len(later) // 2], peak_megabytes(), result]))
+
+
+if __name__ == "__main__":
+    _serve(*json.loads(sys.argv[1]))

@@ -1,0 +1,98 @@
+"""What is timed. Each job prepares its data and returns a function that gives the likelihood."""
+
+import numpy as np
+
+from benchmarks.data import panel
+from benchmarks.harness import package
+
+WINDOW = 1000
+
+
+def model_named(text: str):
+    mg = package()
+    return mg, eval(text, {name: getattr(mg, name) for name in _names_in(text, mg)})
+
+
+def _names_in(text: str, mg) -> list[str]:
+    return [name for name in mg.__all__ if f"{name}(" in text]
+
+
+def our_fit(
+    model: str, columns: int, rows: int | None, method: str | None = None, forecast: bool = False
+):
+    (mg, described), returns = model_named(model), panel(columns, rows)
+
+    def run():
+        fit = mg.fit(described, returns, method=method)
+        if forecast:
+            fit.forecast(10)
+        # A composite fit's full likelihood costs O(d³) a row, and is computed only on request.
+        return {"converged": fit.converged, "loglik": None if method == "composite" else fit.loglik}
+
+    return run
+
+
+def our_rolling(
+    model: str, columns: int, refits: int, method: str | None = None, lanes: int | None = None
+):
+    (mg, described), returns = model_named(model), panel(columns, WINDOW + refits)
+
+    def run():
+        roll = mg.rolling(described, returns, window=WINDOW, method=method, lanes=lanes)
+        return {"converged": float(roll.converged.mean()), "loglik": roll.loglik.tolist()}
+
+    return run
+
+
+def multigarch_fit(columns: int, rows: int | None, method: str):
+    import multigarch
+
+    returns = panel(columns, rows)
+    return lambda: {
+        "loglik": multigarch.DCC(method=method, n_jobs=2, low_memory=True).fit(returns).loglik_
+    }
+
+
+def pymgarch_fit(columns: int):
+    import pymgarch
+
+    returns = panel(columns)
+    return lambda: {
+        "loglik": pymgarch.BEKK("diagonal").fit(returns, compute_se=False).loglikelihood
+    }
+
+
+def scivol_rolling_dcc(columns: int, refits: int):
+    import scivol
+
+    # It also fits the window that ends on the last row.
+    returns = panel(columns, WINDOW + refits)[:-1]
+
+    def roll(rows):
+        return scivol.DCC(1, 1).fit_rolling(rows, window=WINDOW, n_jobs=1, compute_se=False)
+
+    def total(result) -> float:
+        """Its own figure is −½ Σ (log|R| + z′R⁻¹z − z′z), to which the margins' are added."""
+        return result.log_likelihood + sum(
+            margin.log_likelihood for margin in result.univariate_results
+        )
+
+    roll(returns[:WINDOW])
+    return lambda: {"loglik": [total(window.result) for window in roll(returns).windows]}
+
+
+def scivol_rolling_garch(refits: int):
+    import scivol
+
+    returns, model = (
+        np.ascontiguousarray(panel(1, WINDOW + refits)[:, 0]),
+        scivol.GARCH(1, 1) + scivol.Normal(),
+    )
+
+    def run():
+        fits = [model.fit(returns[:WINDOW])]
+        for first in range(1, refits):
+            fits.append(model.fit(returns[first : first + WINDOW], initial_params=fits[-1].params))
+        return {"loglik": [fit.log_likelihood for fit in fits]}
+
+    return run
