@@ -36,6 +36,9 @@ def test_var_with_a_regressor_agrees_with_statsmodels(simulated):
     np.testing.assert_allclose(ours, reference.params, atol=1e-5)
     assert fit.loglik == pytest.approx(reference.llf, abs=1e-6)
     assert fit.params["phi1[x,y]"] == pytest.approx(reference.coefs[0, 1, 0], abs=1e-5)
+    causality = reference.test_causality(1, 0, kind="wald").test_statistic
+    spillover = mg.spillover_test(fit, "x", "y", channel="mean", kind="hessian")
+    assert spillover.statistic == pytest.approx(causality * 1000 / reference.df_resid, rel=1e-3)
 
     forecast = fit.forecast(5, exog=exog[1000:])
     expected = reference.forecast(extended[-2:], 5, exog_future=exog[1000:])

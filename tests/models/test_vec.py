@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mgarchjax as mg
-from mgarchjax.estimation import definiteness
+from mgarchjax.estimation import definiteness, hypotheses
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import MOST_PARAMETERS
 from mgarchjax.models.layouts import layout_of
@@ -119,3 +119,17 @@ def test_lost_definiteness_is_named():
     paths[1, 4:] = np.nan
     with pytest.raises(mg.ModelError, match=r"1 of 4 simulated paths.*step 5"):
         definiteness.check_simulations(mg.VEC(), paths)
+
+
+def test_spillover_is_every_effect_of_the_source_on_the_targets_variance(fit, monkeypatch):
+    monkeypatch.setattr(hypotheses, "wald_test", lambda fit, labels, kind: labels)
+    expected = ["A1[x,x,y,y]", "A1[y,x,y,y]", "B1[x,x,y,y]", "B1[y,x,y,y]"]
+    assert mg.spillover_test(fit, "x", "y") == expected
+
+
+def test_an_update_that_breaks_definiteness_is_refused(fit):
+    values = fit.params
+    values["A1[x,x,y,y]"] = -0.001
+    fragile = mg.fit(fit.model, fit.residuals[:-5], fixed=values)
+    with pytest.raises(mg.ModelError, match="not positive definite 2 rows after"):
+        fragile.update(pd.DataFrame({"x": [100.0, 0], "y": 0.0}, index=[15995, 15996]))
