@@ -209,6 +209,13 @@ class DynamicCorrelation(LaggedModel):
         return linalg.to_correlation(state[0])
 
     def log_density(self, params: Params, state: Pending, shock: Vector) -> Scalar:
+        if len(shock) == 2:
+            # The composite likelihood spends all its time here.
+            rho = state[0][1, 0] * lax.rsqrt(state[0][0, 0] * state[0][1, 1])
+            quadratic = (shock[0] ** 2 - 2 * rho * shock[0] * shock[1] + shock[1] ** 2) / (
+                1 - rho**2
+            )
+            return self.law.log_kernel(params, quadratic, 2) - jnp.log(1 - rho**2) / 2
         # Rescaling z, not Q, saves a pass over the matrix and over each of its tangents.
         scales = linalg.diagonal(state[0])
         logdet, quadratic = linalg.logdet_quadratic(state[0], shock * jnp.sqrt(scales))

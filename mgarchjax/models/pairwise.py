@@ -51,15 +51,13 @@ class Pairwise(Model):
         return self.inner.moments_use_parameters
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
-        pairs = jax.vmap(lambda pair: self.inner.moments(theta, pair, weights), 1)(
-            _pairs(residuals)
-        )
+        pairs = _across(lambda pair: self.inner.moments(theta, pair, weights), _pairs(residuals))
         whole = self.inner.moments(theta, residuals, weights) if self.penalised else {}
         return {"pairs": pairs, "whole": whole}
 
     def derive(self, params: Params) -> Params:
         theta = self._theta(params)
-        derived = jax.vmap(lambda moments: self.inner.derive({**theta, **moments}))(params["pairs"])
+        derived = _across(lambda moments: self.inner.derive({**theta, **moments}), params["pairs"])
         return {"pairs": {**params["pairs"], **derived}}
 
     @property
@@ -76,7 +74,7 @@ class Pairwise(Model):
 
     def _each(self, method: Any, params: Params, *args: Any) -> Any:
         theta = self._theta(params)
-        return jax.vmap(lambda own, *rest: method({**theta, **own}, *rest))(params["pairs"], *args)
+        return _across(lambda own, *rest: method({**theta, **own}, *rest), params["pairs"], *args)
 
     def first_state(self, params: Params) -> State:
         return self._each(self.inner.first_state, params)
@@ -92,4 +90,9 @@ class Pairwise(Model):
 
 
 def _pairs(values: Any) -> Any:
-    return jnp.stack([values[..., :-1], values[..., 1:]], -1)
+    return jnp.stack([values[..., :-1], values[..., 1:]], -2)
+
+
+def _across(function: Any, *args: Any) -> Any:
+    """`vmap` over the pairs. They are the last axis, so that each operation runs in SIMD lanes."""
+    return jax.vmap(function, -1, -1)(*args)

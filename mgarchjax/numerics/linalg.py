@@ -189,9 +189,18 @@ def _inverse_logdet_jvp(
     return (inverse, logdet), (-matmul(inverse, matmul(change, inverse)), inner(inverse, change))
 
 
-@jax.custom_jvp
 def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
     """log |H| and x′H⁻¹x, for a symmetric H."""
+    if len(matrix) != 2:
+        return _logdet_quadratic(matrix, x)
+    first, cross, second = matrix[0, 0], matrix[1, 0], matrix[1, 1]
+    determinant = first * second - cross**2
+    quadratic = (second * x[0] ** 2 - 2 * cross * x[0] * x[1] + first * x[1] ** 2) / determinant
+    return jnp.log(jnp.where(first > 0, determinant, jnp.nan)), quadratic
+
+
+@jax.custom_jvp
+def _logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
     if len(matrix) > _LARGEST_SWEPT:
         root = jnp.linalg.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
@@ -200,7 +209,7 @@ def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
     return logdet, inner(matvec(inverse, x), x)
 
 
-@logdet_quadratic.defjvp
+@_logdet_quadratic.defjvp
 def _logdet_quadratic_jvp(
     primals: tuple[Matrix, Vector], tangents: tuple[Matrix, Vector]
 ) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
