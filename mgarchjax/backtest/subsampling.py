@@ -140,8 +140,8 @@ def _report_failures(result: Subsampling) -> None:
         return
     size, end = failures.index[0]
     story = (
-        f"{len(failures)} of {len(result.estimates)} blocks did not converge. The first, of {size} "
-        f"rows ending at {end}, is {failures.iloc[0]}."
+        f"{len(failures)} of {len(result.estimates)} blocks failed. The first, of {size} rows "
+        f"ending at {end}, is {failures.iloc[0]}."
     )
     usable = result.converged.groupby(level="size").sum()
     if usable.min() < Subsampling.FEWEST_BLOCKS:

@@ -82,7 +82,7 @@ class Subsampling:
         """The status of each block that did not converge. These take no part in any result."""
         plan, failed = self.fit._plan, ~self.converged.to_numpy()
         estimates = self._blocks.estimates.at(failed)
-        messages = status.describe(plan.layout, self.fit._labels, estimates, plan.fixed)
+        messages = status.describe(plan, self.fit._labels, estimates)
         return pd.Series(messages, self._index[failed], name="status", dtype=str)
 
     @property

@@ -86,7 +86,7 @@ class DCProfile(Estimator):
         last = own[-1]
         if isinstance(last, LikelihoodStage) and last.model == model:
             own = own[:-1]
-        return [*own, ProfileStage(model, self, seeded=bool(own), complete=True)]
+        return [*own, ProfileStage(model, options=self, seeded=bool(own), complete=True)]
 
     def report(
         self, details: Mapping[str, np.ndarray], labels: Sequence[str], names: Sequence[str]
@@ -104,7 +104,7 @@ class DCProfile(Estimator):
 class ProfileStage(LikelihoodStage):
     """It solves the joint likelihood's equations, so it has that stage's standard errors."""
 
-    options: DCProfile = eqx.field(static=True)
+    options: DCProfile = option(DCProfile())
 
 
 @run_stage.register

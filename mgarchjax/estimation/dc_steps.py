@@ -193,13 +193,11 @@ def _ascend(
             & jnp.isfinite(new.gradient).all()
             & (new.value <= old.value + _SUFFICIENT_GAIN * promised + rounding)
         )
-        row = jnp.append(point, -new.value)
         advanced = state._replace(
             place=new,
             velocity=point - old.point,
             streak=streak + 1,
             steps=state.steps + 1,
-            path=lax.dynamic_update_index_in_dim(state.path, row, state.steps + 1, 0),
         )
         # When halving is hopeless, a move of nothing ends the run with the information at hand.
         hopeless = state.weight < _LEAST_DAMPING * settings.damping
@@ -219,8 +217,13 @@ def _ascend(
             ],
             Status.RUNNING,
         )
-        after = select(accepted, advanced._replace(path=None), halved._replace(path=None))
-        after = after._replace(path=advanced.path, status=status, evaluations=state.evaluations + 1)
+        # A point that is refused is overwritten by the next one.
+        row = jnp.append(point, -new.value)
+        after = select(accepted, advanced, halved)._replace(
+            path=lax.dynamic_update_index_in_dim(state.path, row, state.steps + 1, 0),
+            status=status,
+            evaluations=state.evaluations + 1,
+        )
         return when(accepted & (status == Status.RUNNING), lambda: profile(after), after)
 
     size, zero, none = layout.size, jnp.zeros(()), jnp.zeros((), int)
