@@ -314,7 +314,8 @@ class DCC(ConditionalCorrelation):
         return (*super().methods, "composite")
 
     @property
-    def dependence(self) -> Model:
+    @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
+    def dependence(self) -> Model:  # type: ignore[override]
         return DynamicCorrelation(
             self.p,
             self.q,

@@ -33,6 +33,9 @@ def _field_names(kind: type) -> list[str]:
 class Description(eqx.Module):
     """Equal descriptions share their compiled programs, so comparing them must be quick."""
 
+    # Equinox makes every bound method a pytree, which is slow, and needless without array leaves.
+    __getattribute__ = object.__getattribute__
+
     def __hash__(self) -> int:
         try:
             return hash((type(self), _values(self)))
