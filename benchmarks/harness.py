@@ -29,7 +29,7 @@ class Timing(NamedTuple):
 def measure(
     job: Callable[..., Callable[[], Any]], *args: Any, warm: bool = True, cache: str = ""
 ) -> Timing:
-    """`job(*args)` prepares and returns what is to be timed. `cache` is a folder for compiled code."""
+    """`job(*args)` prepares and returns what is to be timed. `cache` keeps compiled code."""
     module = (
         job.__module__ if job.__module__ != "__main__" else sys.modules["__main__"].__spec__.name
     )

@@ -55,7 +55,7 @@ def stage_blocks(stage: Stage, plan: Plan, theta: np.ndarray, sample: Sample) ->
 def likelihood_blocks(
     stage: LikelihoodStage, plan: Plan, theta: np.ndarray, sample: Sample
 ) -> list[Block]:
-    static = (stage.model, stage.transform, stage.transform and plan.model)
+    static = (stage.model, stage.transform, plan.model if stage.transform else None)
     targeted = stage.model.targeted_count(1 if stage.columns else plan.dim) > 0
 
     def block(part: tuple[np.ndarray, int | None]) -> Block:

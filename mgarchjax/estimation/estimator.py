@@ -185,7 +185,11 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
         tolerance=np.full(len(chain), tolerance),
     )
     search = Search(
-        stage.model, plan.solver, batch.length, stage.transform, stage.transform and plan.model
+        stage.model,
+        plan.solver,
+        batch.length,
+        stage.transform,
+        plan.model if stage.transform else None,
     )
     tasks = Chains(returns, chains.exog[chain], chains.offsets[chain], chains.counts[chain])
     found = run_chains(search_chains, search, tasks, orders, batch.lanes)

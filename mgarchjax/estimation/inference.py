@@ -1,6 +1,7 @@
 """The covariance of the estimates, from the estimating equations of every stage."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Uncertainty(NamedTuple):
             ),
         )
         return [
-            f"No standard error for {some_of([labels[i] for i in np.flatnonzero(mask)])}: {cause}."
+            f"No standard error for {some_of(list(compress(labels, mask)))}: {cause}."
             for mask, cause in causes
             if mask.any()
         ]
@@ -55,8 +56,8 @@ class Inference:
             self._free[layout.positions(name)[:count]] = False
         if layout.size > _MOST_PARAMETERS:
             raise ModelError(
-                f"Standard errors for {layout.size:,} parameters would not fit in memory; the limit "
-                f"is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
+                f"Standard errors for {layout.size:,} parameters would not fit in memory; the "
+                f"limit is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
             )
         self._blocks = equations_of(plan, estimates.theta, sample)
         binding = np.flatnonzero(binding_limits(layout, estimates, plan.fixed))
@@ -128,9 +129,9 @@ class Inference:
 
 def _null_space(normals: np.ndarray) -> np.ndarray:
     """An orthonormal basis that leaves alone each coordinate that no normal touches."""
-    touched = normals.any(0)
+    touched = np.asarray(normals.any(0))
     _, singular, right = np.linalg.svd(normals[:, touched])
-    mixed = np.zeros((len(touched), len(right) - np.count_nonzero(singular > 1e-10)))
+    mixed = np.zeros((len(touched), len(right) - int((singular > 1e-10).sum())))
     mixed[touched] = right[len(right) - mixed.shape[1] :].T
     return np.hstack([np.eye(len(touched))[:, ~touched], mixed])
 

@@ -1,6 +1,7 @@
 """Say in words how each window's estimation ended."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -56,6 +57,6 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
         codes = estimates.status[window]
         failure = _FAILURES[Status(codes.max())]
         if codes.min() < codes.max() < Status.DEGENERATE:
-            failure += f" ({some_of([labels[i] for i in np.flatnonzero(codes == codes.max())])})"
+            failure += f" ({some_of(list(compress(labels, codes == codes.max())))})"
         messages[window] = f"not converged: {explained(model, failure)}"
     return messages

@@ -14,7 +14,7 @@ from mgarchjax.models import filtering
 from mgarchjax.models.bekk_starts import full_starts
 from mgarchjax.models.contract import Weights
 from mgarchjax.models.garch import GARCH
-from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
+from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags, total
 from mgarchjax.models.margins import Margins
 from mgarchjax.models.means import Rows
 from mgarchjax.models.pairwise import Pairwise
@@ -136,7 +136,7 @@ class BEKK(LaggedModel):
             shapes = {"A": turns[::2], "G": turns[::2], "B": turns[1::2]}
         else:
             sums = np.repeat(_STARTS, min(lags, 2), axis=0)
-            shapes = dict.fromkeys("AGB", self._pattern(0, dim))
+            shapes = dict.fromkeys("AGB", jnp.asarray(self._pattern(0, dim)))
         shocks, memory = (
             sums.T if self.q else (np.full(len(sums), 0.2 * bool(self.p)), 0 * sums[:, 1])
         )
@@ -236,8 +236,7 @@ class BEKK(LaggedModel):
         return (covariance, _congruence(change, covariance))
 
     def _sum(self, params: Params, lag: str, item: Array) -> Matrix:
-        terms = [_congruence(params[name], item) for name in self._terms_of(lag)]
-        return sum(terms[1:], terms[0])
+        return total([_congruence(params[name], item) for name in self._terms_of(lag)])
 
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
         term = self._sum(params, f"A{lag}", news[0])

@@ -315,7 +315,7 @@ class DCC(ConditionalCorrelation):
 
     @property
     @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
-    def dependence(self) -> Model:  # type: ignore[override]
+    def dependence(self) -> Model:
         return DynamicCorrelation(
             self.p,
             self.q,

@@ -1,6 +1,7 @@
 """The contract: a model says how one row moves its state, and which density the row has."""
 
 import abc
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import jax
@@ -37,6 +38,7 @@ class Model(Description):
         init: "sample" starts from `initial_state`; "presample" takes one expected step from it.
     """
 
+    _: KW_ONLY
     mean: str | Mean = option("constant")
     dist: str = option("normal")
     init: str = option("sample")

@@ -14,6 +14,7 @@ from mgarchjax.models.lagged import (
     as_matrix,
     lag_names,
     spread_over_lags,
+    total,
 )
 from mgarchjax.numerics.description import check_count, option
 from mgarchjax.numerics.linalg import Matrix, Vector
@@ -121,7 +122,7 @@ class GARCH(LaggedModel):
             for stem, order, item in zip(("alpha", "gamma"), (self.p, self.o), news, strict=True)
             if lag <= order
         ]
-        return sum(terms[1:], terms[0])
+        return total(terms)
 
     def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
         return params[f"beta{lag}"][None] * covariance

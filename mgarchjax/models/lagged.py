@@ -1,6 +1,8 @@
 """What GARCH, BEKK, VEC, DVEC and the DCC recursion share: H is linear in its lags and in news."""
 
 import abc
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +30,20 @@ def as_matrix(item: Array) -> Matrix:
     return linalg.outer(item) if item.ndim == 1 else item
 
 
+def total(terms: Sequence[Array]) -> Array:
+    """A sum in the given order, with no zero added, which XLA could not remove."""
+    return sum(terms[1:], terms[0])
+
+
 def lag_names(stem: str, order: int) -> list[str]:
     return [f"{stem}{lag}" for lag in range(1, order + 1)]
 
 
-def spread_over_lags(stem: str, order: int, total: float, last: bool = False) -> dict[str, float]:
-    """A starting point that puts nearly all of `total` on the first lag, or on the last."""
+def spread_over_lags(stem: str, order: int, weight: float, last: bool = False) -> dict[str, float]:
+    """A starting point that puts nearly all of `weight` on the first lag, or on the last."""
     shares = 0.1 ** np.arange(order)
     shares = (shares[::-1] if last else shares) / max(shares.sum(), 1)
-    return dict(zip(lag_names(stem, order), (total * shares).tolist(), strict=True))
+    return dict(zip(lag_names(stem, order), (weight * shares).tolist(), strict=True))
 
 
 def check_orders(p: int, q: int, other_shock_lags: int = 0) -> None:
@@ -57,6 +64,7 @@ class LaggedModel(Model):
 
     p: int = option(1, positional=True)
     q: int = option(1, positional=True)
+    _: KW_ONLY
     targeting: bool = option(False)
 
     def __check_init__(self) -> None:
@@ -99,7 +107,7 @@ class LaggedModel(Model):
             parts = list(due[lag - 1 : lag])
             parts += [self.news_term(params, lag, news)] if lag <= self.news_lags else []
             parts += [self.memory_term(params, lag, covariance)] if lag <= self.q else []
-            terms.append(sum(parts[1:], parts[0]) if parts else jnp.zeros_like(covariance))
+            terms.append(total(parts) if parts else jnp.zeros_like(covariance))
         return tuple(terms)
 
     def _advance(self, params: Params, state: Pending, news: News) -> Pending:
@@ -129,14 +137,14 @@ class LaggedModel(Model):
         params = {**params, **coefficients}
         if self.targeting:
             terms = self._terms(params, self.average_news(params), params["S"])
-            return {**coefficients, "intercept": params["S"] - sum(terms)}
+            return {**coefficients, "intercept": params["S"] - total(terms)}
         return {**coefficients, "intercept": self.free_intercept(params)}
 
     def initial_state(self, params: Params) -> Pending:
         if max(self.news_lags, self.q) <= 1:
             return (params["S"],)
         terms = self._terms(params, self.average_news(params), params["S"])
-        return (params["S"], *(sum(terms[lag:]) for lag in range(1, len(terms))))
+        return (params["S"], *(total(terms[lag:]) for lag in range(1, len(terms))))
 
     def first_state(self, params: Params) -> Pending:
         state = self.initial_state(params)
@@ -155,7 +163,7 @@ class LaggedModel(Model):
 
     def _carried_over(self, params: Params, covariance: Matrix) -> Matrix:
         """The linear map that takes a constant H to the expected H, less the intercept."""
-        return sum(self._terms(params, self.expected_news(params, covariance), covariance))
+        return total(self._terms(params, self.expected_news(params, covariance), covariance))
 
     @property
     def entrywise(self) -> bool:

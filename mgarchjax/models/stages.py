@@ -1,6 +1,7 @@
 """How a model describes an estimator: a list of stages, each of which sets some parameters."""
 
 import abc
+from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -64,6 +65,7 @@ class LikelihoodStage(Stage):
     """
 
     model: "Model" = eqx.field(static=True)
+    _: KW_ONLY
     columns: tuple[int, ...] | None = option(None)
     transform: Transform | None = option(None)
     prefix: str = option("")

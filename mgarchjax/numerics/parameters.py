@@ -54,7 +54,7 @@ class Parameter:
             case "column":
                 return np.arange(dim)[:, None]
             case "matrix":
-                return np.stack(np.indices((dim, dim)), -1)
+                return np.moveaxis(np.indices((dim, dim)), 0, -1)
             case "triangle":
                 return np.stack(np.tril_indices(dim), -1)
             case "pair":

@@ -112,7 +112,8 @@ def test_another_process_in_float32_gets_the_same_result_and_keeps_its_settings(
     code = (
         "import json, jax, mgarchjax as mg\n"
         "fit = mg.fit(mg.DCC(), mg.datasets.load('eustocks')[['DAX', 'CAC']].iloc[:1000])\n"
-        "print(json.dumps([fit.params.tolist(), jax.config.jax_enable_x64, str(fit.theta['a1'].dtype)]))"
+        "settings = [jax.config.jax_enable_x64, str(fit.theta['a1'].dtype)]\n"
+        "print(json.dumps([fit.params.tolist(), *settings]))"
     )
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert json.loads(output) == [mg.fit(mg.DCC(), SAMPLE).params.tolist(), False, "float32"]
