@@ -14,7 +14,7 @@ import pandas as pd
 from mgarchjax.errors import InputError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.estimator import Estimates
-from mgarchjax.estimation.plan import _labelled_vector
+from mgarchjax.estimation.plan import labelled_vector
 from mgarchjax.estimation.result import Fit
 
 #: No maximum likelihood estimate here beats √n, and a slope near zero is noise or a bound.
@@ -128,7 +128,7 @@ class Subsampling:
         fit = self.fit
         null = np.zeros(len(fit.params))
         if values is not None:
-            null = _labelled_vector("values", values, fit._plan.layout, fit._panel, fit._exog)
+            null = labelled_vector("values", values, fit._plan.layout, fit._panel, fit._exog)
         as_far = (np.abs(self._errors) >= np.abs(fit.params.to_numpy() - null)).sum(0)
         pvalue = np.where(self.rate.isna(), np.nan, (1 + as_far) / (1 + len(self._errors)))
         table = pd.DataFrame({"estimate": fit.params, "null": null, "pvalue": pvalue})

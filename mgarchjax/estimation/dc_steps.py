@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.estimation.objective import problem_of
-from mgarchjax.estimation.search import Solver, _starting_point
+from mgarchjax.estimation.search import Solver, starting_point
 from mgarchjax.estimation.windows import Chains, scan_windows
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of, scales_of
@@ -260,7 +260,7 @@ def _run_window(ascent: Ascent, sample: Sample, task: Task, seed: Vector) -> Run
     scales = scales_of(sample)
     units, free = layout.units(scales), jnp.isnan(task.fixed)
     problem = problem_of(model, sample, units, free)
-    start = _starting_point(model, layout, sample, units, seed, task.start)
+    start = starting_point(model, layout, sample, units, seed, task.start)
     last = _ascend(
         ascent, layout, problem, jnp.where(free, start, task.fixed / units), task.settings
     )

@@ -78,9 +78,9 @@ def make_plan(
         regressors,
         stages,
         minimise if optimizer is None else OptaxSolver(optimizer),
-        _labelled_vector("start", start, layout, panel, exog),
+        labelled_vector("start", start, layout, panel, exog),
         starts,
-        _labelled_vector("fixed", fixed, layout, panel, exog),
+        labelled_vector("fixed", fixed, layout, panel, exog),
     )
 
 
@@ -112,7 +112,7 @@ def _shared_with(params: Any, labels: list[str]) -> dict[str, float]:
     return shared
 
 
-def _labelled_vector(
+def labelled_vector(
     option: str, values: Any, layout: Layout, panel: Panel, exog: Panel
 ) -> np.ndarray:
     vector = np.full(layout.size, np.nan)

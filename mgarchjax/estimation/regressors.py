@@ -41,7 +41,7 @@ def has_names(values: Any) -> bool:
 def check_identified(exog: Panel, intercept: bool) -> None:
     columns = np.hstack([np.ones((len(exog.values), int(intercept))), exog.values])
     norms = np.linalg.norm(columns, axis=0)
-    remainders = np.abs(np.linalg.qr(columns, mode="r").diagonal())
+    remainders = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
     for name, remainder, norm in zip(
         exog.names, remainders[intercept:], norms[intercept:], strict=False
     ):

@@ -151,7 +151,7 @@ class _Progress(NamedTuple):
     evaluations: Array
 
 
-def _starting_point(
+def starting_point(
     model: Model, layout: Layout, sample: Sample, units: Vector, seed: Vector, index: Array
 ) -> Vector:
     """The seed, then the model's own points, then those again with quasi-random changes."""
@@ -191,7 +191,7 @@ def _search_window(
         )
         start = when(
             cold,
-            lambda: _starting_point(model, layout, sample, units, seed, index),
+            lambda: starting_point(model, layout, sample, units, seed, index),
             known.points[place] * memory.units / units,
         )
         start = layout.region.project(

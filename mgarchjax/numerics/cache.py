@@ -101,7 +101,8 @@ def _load(file: Path, device: Any) -> Any:
         digest, _, stored = file.read_bytes().partition(b"\n")
         if digest != hashlib.sha256(stored).hexdigest().encode():
             return None
-        return deserialize_and_load(*pickle.loads(stored), execution_devices=[device])
+        code, inputs, outputs = pickle.loads(stored)
+        return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None
 

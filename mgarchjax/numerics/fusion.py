@@ -95,9 +95,8 @@ def _inner(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def _fusible(equation: JaxprEqn) -> bool:
-    plain = not any(
-        jax.dtypes.issubdtype(each.aval.dtype, jax.dtypes.extended) for each in equation.invars
-    )
+    dtypes = (getattr(each.aval, "dtype", float) for each in equation.invars)
+    plain = not any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)
     return plain and equation.primitive.name in _FUSIBLE and all(map(_fusible, _inner(equation)))
 
 

@@ -15,7 +15,7 @@ from mgarchjax.numerics.fusion import one_kernel as one_kernel
 from mgarchjax.numerics.lanes import across_lanes as across_lanes  # TEMPORARY
 from mgarchjax.numerics.lanes import when as when
 
-_MOST_KEPT = 64
+_MOST_KEPT = 128
 
 
 def current_device() -> Any:

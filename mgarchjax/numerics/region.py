@@ -1,6 +1,6 @@
 """The feasible region, a polytope, and the exact quasi-Newton step inside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,7 @@ def _complementary(matrix: Array, slack: Array) -> Array:
         violated = (basic < -ROUNDING) & (diagonal(tableau) > ROUNDING)
         return jnp.where(violated, index, size).min()
 
-    def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def exchange(carry: Any) -> Any:
         tableau, basic, active, position, count = carry
         here = index == position
         row, column = vecmat(here * 1.0, tableau), matvec(tableau, here * 1.0)
