@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from mgarchjax.numerics import linalg
+
 # A pole is near once the denominator at a residual is below this share of its value at zero.
 POLE_MARGIN = 0.2
 
@@ -65,12 +67,16 @@ def poles(skewness: ArrayLike, excess_kurtosis: ArrayLike) -> Float[Array, "... 
     discriminant = linear**2 - 4 * square
     # This form of the roots holds through b₂ = 0, the gamma laws, where one goes to infinity.
     pivot = -(linear + jnp.copysign(jnp.sqrt(jnp.abs(discriminant)), linear)) / 2
-    roots = jnp.stack([1 / pivot, pivot / square], axis=-1)
-    exists = (discriminant >= 0)[..., None] & jnp.isfinite(roots)
-    return jnp.sort(jnp.where(exists, roots, jnp.nan), axis=-1)
+    first, second = (
+        jnp.where((discriminant >= 0) & jnp.isfinite(root), root, jnp.nan)
+        for root in (1 / pivot, pivot / square)
+    )
+    return jnp.stack([jnp.fmin(first, second), jnp.maximum(first, second)], axis=-1)
 
 
-def _projected_scores(u: Array, skewness: Array, excess_kurtosis: Array) -> Float[Array, "2 T"]:
+def _projected_scores(
+    u: Array, shares: Array, skewness: Array, excess_kurtosis: Array
+) -> Float[Array, "2 T"]:
     """The unknown true location and scale scores, projected on u, u², η̃ and u η̃.
 
     η̃ is η with its denominator held at or above `POLE_MARGIN`. The projection needs no density:
@@ -83,42 +89,51 @@ def _projected_scores(u: Array, skewness: Array, excess_kurtosis: Array) -> Floa
         return jnp.stack([u, u**2, bounded, u * bounded])
 
     values, slopes = jax.jvp(basis, (u,), (jnp.ones_like(u),))
-    centred = values - jnp.mean(values, axis=1, keepdims=True)
-    covariance = centred @ centred.T / len(u)
-    with_truth = jnp.stack([jnp.mean(slopes, axis=1), jnp.mean(slopes * u, axis=1)], axis=1)
+    means = linalg.matvec(values, shares)
+    centred = values - means[:, None]
+    covariance = linalg.gram(centred.T * shares[:, None], centred.T)
+    with_truth = jnp.stack([linalg.matvec(slopes, each) for each in (shares, shares * u)], axis=1)
     # The basis is collinear at the normal law, where η̃ = −u.
-    ridge = jnp.finfo(u.dtype).eps ** (2 / 3) * jnp.diag(jnp.diag(covariance))
-    weights = jnp.linalg.solve(covariance + ridge, with_truth)
+    ridged = covariance * (1 + jnp.finfo(u.dtype).eps ** (1 / 2) * jnp.eye(4, dtype=u.dtype))
+    weights = linalg.matmul(linalg.inverse_logdet(ridged)[0], with_truth)
     # Only u and u² − 1 are known to have mean zero, so only their sample means carry information
     # about the level and the scale. Centring removed it, and this puts it back.
-    moment_weights = jnp.linalg.solve((covariance + ridge)[:2, :2], with_truth[:2])
-    moments = jnp.stack([jnp.mean(u), jnp.mean(u**2) - 1])
-    return weights.T @ centred + (moments @ moment_weights)[:, None]
+    moment_weights = linalg.matmul(linalg.inverse_logdet(ridged[:2, :2])[0], with_truth[:2])
+    moments = jnp.stack([means[0], means[1] - 1])
+    return linalg.matmul(weights.T, centred) + linalg.vecmat(moments, moment_weights)[:, None]
 
 
 @functools.partial(jax.jit, static_argnames=("standardize", "always_safeguard"))
 def residual_scores(
-    u: Float[Array, " T"], *, standardize: bool = False, always_safeguard: bool = False
+    u: Float[Array, " T"],
+    weights: Float[Array, " T"] | None = None,
+    *,
+    standardize: bool = False,
+    always_safeguard: bool = False,
 ) -> ResidualScores:
     """The scores of the one-step estimator, from the standardised residuals of a Gaussian fit.
 
     γ₁ is the mean of u³, and γ₂ that of u⁴ less 3. `standardize` first gives `u` mean 0 and
-    variance 1, which makes the PIs estimator out of the PI one.
+    variance 1, which makes the PIs estimator out of the PI one. Every mean is weighted by
+    `weights`, which are zero on padding.
 
     While no pole is near a residual, these are the paper's scores. Otherwise they are the best
     linear approximations to the true scores by the Gaussian scores and a bounded Pearson score.
     Those have mean zero and satisfy the information equality whatever the law is, which the
     paper's do only inside the Pearson system. `always_safeguard` uses them on every sample.
     """
+    weights = jnp.ones_like(u) if weights is None else weights
+    shares = weights / weights.sum()
     if standardize:
-        u = (u - jnp.mean(u)) / jnp.std(u)
-    skewness, excess_kurtosis = jnp.mean(u**3), jnp.mean(u**4) - 3
+        u = u - linalg.inner(u, shares)
+        u = u / jnp.sqrt(linalg.inner(u**2, shares))
+    u = jnp.where(weights > 0, u, 0)
+    skewness, excess_kurtosis = linalg.inner(u**3, shares), linalg.inner(u**4, shares) - 3
     numerator, denominator = _fraction(u, skewness, excess_kurtosis)
     safeguarded = jnp.any(denominator < POLE_MARGIN) | always_safeguard
     eta = numerator / jnp.maximum(denominator, POLE_MARGIN)
-    location, scale = jnp.where(
-        safeguarded, _projected_scores(u, skewness, excess_kurtosis), -jnp.stack([eta, 1 + u * eta])
-    )
+    projected = _projected_scores(u, shares, skewness, excess_kurtosis)
+    location, scale = jnp.where(safeguarded, projected, -jnp.stack([eta, 1 + u * eta]))
     roots = poles(skewness, excess_kurtosis)
     among = jnp.any((roots >= jnp.min(u)) & (roots <= jnp.max(u)))
     return ResidualScores(location, scale, skewness, excess_kurtosis, roots, among, safeguarded)

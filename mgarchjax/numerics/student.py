@@ -267,3 +267,20 @@ def t_to_t(x: ArrayLike, from_nu: ArrayLike, to_nu: ArrayLike) -> Array:
     underflows. Either ν may be `inf`, for a normal variate.
     """
     return _unfold(*_fold(x, from_nu), to_nu)
+
+
+@jax.jit
+def t_to_laplace(x: ArrayLike, nu: ArrayLike) -> Array:
+    """The standard Laplace variate with the same probability: ± log P(|T| > |x|).
+
+    Unlike the probability itself, it loses nothing in either tail.
+    """
+    negative, log_tail = _fold(x, nu)
+    return jnp.where(negative, log_tail, -log_tail)
+
+
+@jax.jit
+def laplace_to_t(laplace: Array, nu: ArrayLike) -> Array:
+    """The inverse of `t_to_laplace`."""
+    negative = laplace < 0
+    return _unfold(negative, jnp.where(negative, laplace, -laplace), nu)

@@ -1,0 +1,239 @@
+"""Magdalinos and Mitsopoulos's Monte Carlo study, and the same for GARCH(1,1).
+
+python -m benchmarks.pearson [paper] [garch] [errors] [--replications 5000] [--quick]
+
+A gain is 1 − sd(estimator) / sd(QML), in percent. Every estimator steps from one Gaussian fit.
+"""
+
+import argparse
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import mgarchjax as mg
+from mgarchjax.estimation.estimator import Batch, estimate, map_windows
+from mgarchjax.estimation.fitting import checked_data
+from mgarchjax.estimation.pearson_step import Form, improve, slopes_at
+from mgarchjax.estimation.plan import make_plan
+from mgarchjax.estimation.status import is_converged
+from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_length
+from mgarchjax.models.layouts import layout_of, scales_of
+from mgarchjax.numerics.threads import parallel_map
+
+FORMS = {"PI": Form(False, False), "PIs": Form(True, False), "PIs, safeguarded": Form(True, True)}
+CHAINS_AT_ONCE = 8
+
+
+class Law(NamedTuple):
+    draw: Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
+    mean: float
+    variance: float
+
+
+def beta(a: float, b: float) -> Law:
+    variance = a * b / ((a + b) ** 2 * (a + b + 1))
+    return Law(lambda rng, size: rng.beta(a, b, size), a / (a + b), variance)
+
+
+def weibull(shape: float) -> Law:
+    mean = math.gamma(1 + 1 / shape)
+    variance = math.gamma(1 + 2 / shape) - mean**2
+    return Law(lambda rng, size: rng.weibull(shape, size), mean, variance)
+
+
+def contaminated(rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+    return rng.standard_normal(size) * np.where(rng.random(size) < 0.9, 0.1**0.5, 3.0)
+
+
+def bimodal(rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
+    return rng.standard_normal(size) + np.where(rng.random(size) < 0.5, -3.0, 3.0)
+
+
+# Tables 1.1 and 1.2. Each law is standardised, so a scale parameter is left out.
+LAWS = {
+    "N(0,1)": Law(lambda rng, size: rng.standard_normal(size), 0, 1),
+    "t(5)": Law(lambda rng, size: rng.standard_t(5, size), 0, 5 / 3),
+    "B(0.5,3)": beta(0.5, 3),
+    "B(4,2)": beta(4, 2),
+    "G(0.5,1)": Law(lambda rng, size: rng.standard_normal(size) ** 2 / 2, 0.5, 0.5),
+    "χ²(10)": Law(lambda rng, size: rng.chisquare(10, size), 10, 20),
+    "F(2,9)": Law(lambda rng, size: rng.f(2, 9, size), 9 / 7, 729 / 245),
+    "t(3)": Law(lambda rng, size: rng.standard_t(3, size), 0, 3),
+    "LN(0,1)": Law(lambda rng, size: rng.lognormal(size=size), math.e**0.5, math.e**2 - math.e),
+    "W(2,1)": weibull(2),
+    "W(8,2)": weibull(8),
+    "VCN": Law(contaminated, 0, 0.99),
+    "BSM": Law(bimodal, 0, 10),
+}
+
+
+class Design(NamedTuple):
+    """An autoregression with no intercept, and GARCH errors with one β."""
+
+    lags: tuple[float, ...]
+    omega: float
+    alphas: tuple[float, ...]
+    beta: float
+
+    @property
+    def model(self) -> mg.GARCH:
+        return mg.GARCH(len(self.alphas), 1, mean="zero")
+
+    @property
+    def truth(self) -> pd.Series:
+        lags = {f"b{lag}": value for lag, value in enumerate(self.lags, 1)}
+        alphas = {f"α{lag}": value for lag, value in enumerate(self.alphas, 1)}
+        return pd.Series(lags | {"ω": self.omega} | alphas | {"β": self.beta})
+
+
+PAPER = Design((0.5, 0.15), 0.1, (0.1, 0.2), 0.6)
+GARCH = Design((), 0.1, (0.2,), 0.7)
+
+
+def simulate(design: Design, law: Law, rows: int, count: int, seed: Sequence[int]) -> np.ndarray:
+    """(count, rows, 1 + lags): each return, then its lags. A tenth more rows are drawn first."""
+    total = rows + rows // 10
+    y = (law.draw(np.random.default_rng(seed), (total, count)) - law.mean) / law.variance**0.5
+    variance = np.full(count, design.omega / (1 - sum(design.alphas) - design.beta))
+    squares = [variance] * len(design.alphas)
+    for t, row in enumerate(y):
+        news = sum(alpha * square for alpha, square in zip(design.alphas, squares, strict=True))
+        variance = design.omega + news + design.beta * variance
+        row *= np.sqrt(variance)
+        squares = [row**2, *squares[:-1]]
+        for lag, weight in enumerate(design.lags[:t], 1):
+            row += weight * y[t - lag]
+    lagged = [y[total - rows - lag : total - lag].T for lag in range(len(design.lags) + 1)]
+    return np.stack(lagged, -1)
+
+
+def as_batch(samples: np.ndarray) -> Batch:
+    """Independent samples laid end to end, as the unrelated windows of chains."""
+    count, rows, width = samples.shape
+    places, length = -(-count // CHAIN_LENGTH) * CHAIN_LENGTH, padded_length(rows)
+    data = np.zeros((places, length, width))
+    data[:count, :rows] = samples
+    data = data.reshape(-1, CHAIN_LENGTH * length, width)
+    counts = pad_rows(np.full(count, rows), places).reshape(-1, CHAIN_LENGTH)
+    offsets = np.tile(length * np.arange(CHAIN_LENGTH), (len(counts), 1))
+    return Batch(Chains(data[..., :1], data[..., 1:], offsets, counts), length, unrelated=True)
+
+
+def every_form(model, theta, sample):
+    """What `method="pearson"` does, for all the forms from one set of derivatives."""
+    layout = layout_of(model, 1, sample.exog.shape[1])
+    units = layout.units(scales_of(sample))
+    point, free = layout.flatten(theta) / units, jnp.ones(layout.size, bool)
+    slopes = slopes_at(model, sample, units, point)
+    steps = [
+        improve(form, slopes, sample.weights, layout.region, point, free) for form in FORMS.values()
+    ]
+    return jnp.stack([step.point * units for step in steps]), steps[0].scores.pole_among_residuals
+
+
+class Experiment(NamedTuple):
+    """`estimates` is (converged replications, QML and then each form, parameters)."""
+
+    estimates: np.ndarray
+    poles: float
+    failures: int
+
+    def gains(self) -> np.ndarray:
+        deviations = self.estimates.std(0, ddof=1)
+        return 100 * (1 - deviations[1:] / deviations[0])
+
+    def rmse_gains(self, truth: pd.Series) -> np.ndarray:
+        errors = np.sqrt(((self.estimates - truth.to_numpy()) ** 2).mean(0))
+        return 100 * (1 - errors[1:] / errors[0])
+
+
+def experiment(design: Design, law: str, rows: int, replications: int) -> Experiment:
+    def block(first: int) -> tuple[np.ndarray, ...]:
+        count = min(CHAINS_AT_ONCE * CHAIN_LENGTH, replications - first)
+        samples = simulate(design, LAWS[law], rows, count, (list(LAWS).index(law), rows, first))
+        exog = samples[0, :, 1:] if design.lags else None
+        data = checked_data(design.model, samples[0, :, 0], exog)
+        options = dict.fromkeys(("method", "optimizer", "start", "fixed"))
+        batch = as_batch(samples)
+        qml = estimate(make_plan(design.model, *data, starts=1, **options), batch)
+        improved, poles = map_windows(every_form, design.model, batch, qml.theta)
+        estimates = np.concatenate([qml.theta[:, :, None], improved], 2)
+        kept = (batch.chains.counts > 0) & is_converged(qml) & np.isfinite(estimates).all((2, 3))
+        return estimates[kept], poles[kept]
+
+    blocks = parallel_map(block, range(0, replications, CHAINS_AT_ONCE * CHAIN_LENGTH))
+    estimates, poles = map(np.concatenate, zip(*blocks, strict=True))
+    return Experiment(estimates, 100 * poles.mean(), replications - len(estimates))
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_heading(*cells: str) -> None:
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def study(design: Design, laws: Sequence[str], sizes: Sequence[int], replications: int) -> None:
+    truth, started, failures = design.truth, time.perf_counter(), 0
+    print(f"\nGain in percent, as {' / '.join(FORMS)}. RMSE is the mean gain in root MSE.\n")
+    print_heading("law", "T", *truth.index, "RMSE", "pole, %")
+    for law in laws:
+        for rows in sizes:
+            result = experiment(design, law, rows, replications)
+            gains = [*result.gains().T, result.rmse_gains(truth).mean(1)]
+            cells = (" / ".join(str(round(gain)) for gain in each) for each in gains)
+            print_row(law, rows, *cells, round(result.poles))
+            failures += result.failures
+    fits = len(laws) * len(sizes) * replications
+    print(
+        f"\n{fits:,} samples, {replications:,} to a row, in {time.perf_counter() - started:.0f} s "
+        f"with compilation. {failures:,} whose Gaussian fit did not converge are left out."
+    )
+
+
+def standard_errors(laws: Sequence[str], replications: int) -> None:
+    """How often the 95% intervals of `mg.fit` cover the truth, in GARCH(1,1) with T = 2000."""
+    print("\nMedian standard error over standard deviation, and coverage in percent.\n")
+    print_heading("law", "estimator", *GARCH.truth.index)
+    for law in laws:
+        samples = simulate(GARCH, LAWS[law], 2000, replications, (list(LAWS).index(law),))
+        for name, form in FORMS.items():
+            method = mg.Pearson(**form._asdict())
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", mg.MGARCHWarning)
+                fits = [mg.fit(GARCH.model, each, method=method, starts=1) for each in samples]
+                errors = np.array([fit.stderr() for fit in fits])
+            misses = np.array([fit.params for fit in fits]) - GARCH.truth.to_numpy()
+            ratios = np.nanmedian(errors, 0) / misses.std(0, ddof=1)
+            covered = 100 * (abs(misses) < 1.96 * errors).mean(0)
+            print_row(law, name, *map("{:.2f}, {:.0f}".format, ratios, covered))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="any of paper, garch and errors; all by default")
+    parser.add_argument("--replications", type=int, default=5000)
+    parser.add_argument("--quick", action="store_true", help="128 replications, one sample size")
+    arguments = parser.parse_args()
+    parts = arguments.parts or ["paper", "garch", "errors"]
+    if unknown := set(parts) - {"paper", "garch", "errors"}:
+        parser.error(f"there is no part {unknown.pop()!r}")
+    replications = 128 if arguments.quick else arguments.replications
+    if "paper" in parts:
+        study(PAPER, list(LAWS), (1000,) if arguments.quick else (500, 1000, 2000), replications)
+    if "garch" in parts:
+        study(GARCH, ("N(0,1)", "t(5)", "χ²(10)"), (2000,), replications)
+    if "errors" in parts:
+        standard_errors(("N(0,1)", "t(5)", "χ²(10)"), max(replications // 10, 20))
+
+
+if __name__ == "__main__":
+    main()

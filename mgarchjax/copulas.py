@@ -1,0 +1,26 @@
+"""Copulas as laws, the Student t functions behind them, and measures of dependence in data."""
+
+from mgarchjax.distributions.copulas import (
+    ClaytonCopula,
+    Copula,
+    GaussianCopula,
+    GumbelCopula,
+    StudentCopula,
+)
+from mgarchjax.estimation.copula_fit import CopulaFit
+from mgarchjax.estimation.copula_table import compare_families
+from mgarchjax.evaluation.descriptive import exceedance_correlations
+from mgarchjax.numerics.student import t_cdf, t_quantile
+
+__all__ = [
+    "ClaytonCopula",
+    "Copula",
+    "CopulaFit",
+    "GaussianCopula",
+    "GumbelCopula",
+    "StudentCopula",
+    "compare_families",
+    "exceedance_correlations",
+    "t_cdf",
+    "t_quantile",
+]

@@ -1,0 +1,45 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.stats import qmc
+
+from mgarchjax.distributions import copula_moments, laplace
+from mgarchjax.distributions.copula_densities import clayton_logcdf
+
+MARGIN_NU = np.array([6.0, np.inf])
+POINTS = qmc.Sobol(2, seed=0).random_base2(18)
+
+
+def linear_correlation(u, v):
+    return np.mean(stats.t(6).ppf(u) * (4 / 6) ** 0.5 * stats.norm.ppf(v))
+
+
+@pytest.mark.parametrize("nu", [None, 3.0])
+def test_elliptical_copulas_against_conditional_sampling(nu):
+    rho, law = -0.8, stats.t(nu or np.inf)
+    x = law.ppf(POINTS[:, 0])
+    spread = 1 if nu is None else np.sqrt((nu + x**2) / (nu + 1))
+    y = rho * x + (1 - rho**2) ** 0.5 * spread * stats.t((nu or np.inf) + 1).ppf(POINTS[:, 1])
+    series = jax.jit(copula_moments.elliptical_series)(MARGIN_NU, nu)
+    found = copula_moments.elliptical_correlation(series, jnp.array([[1, rho], [rho, 1]]))
+    expected = linear_correlation(POINTS[:, 0], law.cdf(y))
+    assert_allclose(found, [[1, expected], [expected, 1]], atol=5e-4)
+
+
+def test_clayton_against_conditional_sampling():
+    theta, (u, w) = 3.0, POINTS.T
+    v = (1 + u**-theta * (w ** (-theta / (1 + theta)) - 1)) ** (-1 / theta)
+    log_cdf = partial(clayton_logcdf, theta=theta)
+    found = jax.jit(copula_moments.exchangeable_correlation, static_argnums=1)(MARGIN_NU, log_cdf)
+    assert found[0, 1] == pytest.approx(linear_correlation(u, v), abs=5e-4)
+
+
+def test_ranks_average_ties_and_ignore_padding():
+    rows = np.array([[3.0, 1], [1, 1], [3, 2], [2, 1], [-9, 9]])
+    ranks = jax.jit(laplace.uniform_ranks)(rows, np.array([1.0, 1, 1, 1, 0]))
+    assert_allclose(ranks[:4], stats.rankdata(rows[:4], axis=0) / 5)
