@@ -45,7 +45,7 @@ def elliptical_series(margin_nu: Vector, nu: Scalar | None) -> Series:
     if nu is None:
         log_scales, shares = jnp.zeros(1, margin_nu.dtype), jnp.ones(1, margin_nu.dtype)
     else:
-        log_scales = _LOG_SCALES / jnp.sqrt(2 * nu)
+        log_scales = jnp.asarray(_LOG_SCALES) / jnp.sqrt(2 * nu)
         shares = jax.nn.softmax(nu * (log_scales - jnp.expm1(2 * log_scales) / 2))
     variates = jnp.exp(-log_scales)[:, None] * nodes[None]
     z = t_to_t(variates[..., None], math.inf if nu is None else nu, margin_nu)

@@ -123,6 +123,9 @@ class _EllipticalCopula(Copula):
 class GaussianCopula(_EllipticalCopula):
     """The copula of N(0, R). `correlation` is R, or one number in two dimensions."""
 
+    def __init__(self, correlation: ArrayLike) -> None:
+        super().__init__(correlation)
+
     def tail_dependence(self) -> tuple[Array, Array]:
         """Zero in both tails."""
         none = self._by_pair(jnp.zeros_like(self.correlation))

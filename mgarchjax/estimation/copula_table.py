@@ -43,7 +43,7 @@ def compare_families(
         _chosen("families", families, FAMILIES),
     )
     panel = checked_columns(returns)
-    rows = {}
+    rows: dict[tuple[str, str], dict[str, Any]] = {}
     for margin in margins:
         residuals, nu = _filtered(panel, "t" if margin == "t" else "normal")
         scores = ranked(residuals) if margin == "ranks" else _probabilities(residuals, nu)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from mgarchjax.estimation.estimator import Batch, Estimates, maximise, run_stage
 from mgarchjax.estimation.objective import problem_of
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.search import Found, _starting_point, best_of
+from mgarchjax.estimation.search import Found, best_of, starting_point
 from mgarchjax.estimation.windows import Chains, run_chains, scan_windows
 from mgarchjax.models import filtering
 from mgarchjax.models.layouts import layout_of, scales_of
@@ -96,7 +96,7 @@ def _search_chains(static: tuple[MElAR, int], chains: Chains, tasks: _Task) -> F
         cold = task.unrelated | (inner.status != Status.CONVERGED)
         theta = when(
             cold,
-            lambda: units * _starting_point(model, layout, sample, units, task.seed, task.start),
+            lambda: units * starting_point(model, layout, sample, units, task.seed, task.start),
             theta,
         )
         inner = inner._replace(status=jnp.where(cold, Status.RUNNING, inner.status))

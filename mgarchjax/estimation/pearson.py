@@ -214,11 +214,11 @@ def _gaussian_fit(stage: PearsonStage, plan: Plan, theta: np.ndarray, sample: Sa
 def _held_still(plan: Plan, estimates: Estimates) -> np.ndarray:
     """A row of weights for each binding limit and each fixed parameter."""
     layout = plan.layout
-    held = [
+    held: list[tuple[Any, Any]] = [
         (layout.limits[place].positions, layout.limits[place].weights)
         for place in np.flatnonzero(binding_limits(layout, estimates, plan.fixed))
     ]
-    held += [(position, np.ones(())) for position in np.flatnonzero(np.isfinite(plan.fixed))]
+    held += [(position, 1.0) for position in np.flatnonzero(np.isfinite(plan.fixed))]
     normals = np.zeros((len(held), layout.size))
     for normal, (positions, weights) in zip(normals, held, strict=True):
         normal[positions] = weights

@@ -168,8 +168,8 @@ class ArchimedeanFamily(CopulaFamily):
     title: ClassVar[str]
     independence: ClassVar[float]
     _law: ClassVar[Callable[..., copulas.Copula]]
-    _logpdf: ClassVar[Callable[[Array, Array], Array]]
-    _logcdf: ClassVar[Callable[[Array, Array], Array]]
+    _logpdf: ClassVar[Callable[..., Array]]
+    _logcdf: ClassVar[Callable[..., Array]]
 
     @abc.abstractmethod
     def _theta_of(self, kendall_tau: Scalar) -> Scalar: ...

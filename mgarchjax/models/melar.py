@@ -204,7 +204,7 @@ class MElAR(Spherical):
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         precision, logdet = linalg.inverse_logdet(_dispersion(theta))
         own = {"precision": precision, "logdet": logdet}
-        return own | super().moments(own, residuals, weights)
+        return {**own, **super().moments(own, residuals, weights)}
 
     @property
     def moments_use_parameters(self) -> bool:
