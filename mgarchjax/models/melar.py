@@ -19,7 +19,7 @@ from mgarchjax.numerics.description import option
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 
-# With more columns the norm measures Rₜ² so well that the likelihood has one peak.
+# With more columns the norm measures Rₜ² so well that other starts find no other peak.
 _MOST_COLUMNS_WITH_RIVALS = 5
 
 
