@@ -9,7 +9,15 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.backtest.schedule import Schedule
-from mgarchjax.estimation.estimator import Batch, Estimates, estimate, logliks
+from mgarchjax.estimation import paths
+from mgarchjax.estimation.estimator import (
+    PERSISTENCE,
+    Batch,
+    Estimates,
+    estimate,
+    logliks,
+    map_windows,
+)
 from mgarchjax.estimation.inference import Inference
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Chains, pad_rows, run_chains, scan_windows
@@ -43,6 +51,10 @@ def run_chunk(job: Job, chains: Chains) -> Arrays:
     batch = Batch(chains, schedule.length, job.lanes)
     estimates = estimate(plan, batch)
     estimates.loglik = logliks(plan.model, batch, estimates)
+    if plan.model.checks_stationarity:
+        persistence = map_windows(paths.persistence, plan.model, batch, estimates.theta)
+        if persistence is not None:
+            estimates.details[PERSISTENCE] = persistence
     static = (plan.model, schedule.length, schedule.rows_ahead, schedule.horizon)
     degenerate, ahead = run_chains(_look_ahead, static, chains, estimates.theta, job.lanes)
 

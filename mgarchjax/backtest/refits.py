@@ -11,14 +11,15 @@ from mgarchjax.backtest.checkpoint import open_checkpoint
 from mgarchjax.backtest.chunks import Arrays, Job
 from mgarchjax.backtest.cluster import check_client, run_on_cluster
 from mgarchjax.backtest.executors import default_lanes, run_here
-from mgarchjax.backtest.progress import progress_bar
 from mgarchjax.backtest.result import Rolling
 from mgarchjax.backtest.schedule import Schedule
 from mgarchjax.data.panel import Panel
-from mgarchjax.errors import ConvergenceWarning, DataError
+from mgarchjax.errors import ConvergenceWarning, DataError, StationarityWarning
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.fitting import check_sample, checked_data
 from mgarchjax.estimation.plan import make_plan
+from mgarchjax.estimation.progress import progress_bar
+from mgarchjax.estimation.status import is_explosive
 from mgarchjax.models.contract import Model
 from mgarchjax.numerics.description import check_count
 
@@ -127,6 +128,13 @@ def _refit_all(
 
 
 def _warn_of_failures(result: Rolling) -> None:
+    if explosive := int(is_explosive(result._estimates).sum()):
+        warnings.warn(
+            f"{explosive} of {len(result.converged)} refits of {result.model!r} have a spectral "
+            "radius of 1 or more, so they are not covariance stationary. See .status.",
+            StationarityWarning,
+            stacklevel=3,
+        )
     failed = np.flatnonzero(~result.converged.to_numpy())
     if len(failed):
         warnings.warn(

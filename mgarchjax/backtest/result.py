@@ -35,6 +35,11 @@ class Rolling(OutOfSample):
     _exog: Panel
     _arrays: Arrays
 
+    def __post_init__(self) -> None:
+        # Forecasts are handed out as views, and a change to one would alter every later loss.
+        for values in self._arrays.values():
+            values.flags.writeable = False
+
     def __repr__(self) -> str:
         converged = self.converged
         return f"<Rolling {self.model!r}: {len(converged)} refits, {converged.sum()} converged>"

@@ -87,7 +87,11 @@ def _score_derivatives(
             layout = layout_of(whole, data.returns.shape[1], data.exog.shape[1])
             data, _ = transform(layout.unflatten(earlier), data)
         layout = layout_of(model, data.returns.shape[1], data.exog.shape[1])
-        rows = filtering.row_logliks(model, layout.unflatten(own), data)
+        theta, moments = layout.unflatten(own), None
+        if model.nudges_moments:
+            data = data._replace(moment_weights=sample.moment_weights)
+            moments = model.nudged_moments(theta, data, moment_weights - sample.moment_weights)
+        rows = filtering.row_logliks(model, theta, data, moments)
         return rows.sum(), rows
 
     def gradients(own: Array) -> Any:

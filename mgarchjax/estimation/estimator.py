@@ -24,6 +24,8 @@ from mgarchjax.numerics.quasi_newton import Status
 _SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
 _CHAIN_TOLERANCE = {True: 1e-6, False: 1e-5}
 _START_GROUPS = 2
+#: The key in `Estimates.details` of a rolling window's persistence, where that is not bounded.
+PERSISTENCE = "persistence"
 #: The key in `Estimates.details` that says whether a model's penalty holds the estimates back.
 AT_PENALTY = "at_penalty"
 
@@ -87,14 +89,14 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
         keeps_fixed = ((theta == plan.fixed) | np.isnan(plan.fixed)).all(-1, keepdims=True)
         estimates.theta = np.where(keeps_fixed, theta, estimates.theta)
     if plan.model.penalised:
-        estimates.details[AT_PENALTY] = map_windows(
-            _is_penalised, plan.model, batch, estimates.theta
+        estimates.details[AT_PENALTY] = (
+            map_windows(penalty_of, plan.model, batch, estimates.theta) > 0
         )
     return estimates
 
 
-def _is_penalised(model: Model, theta: Params, sample: Sample) -> Array:
-    return model.penalty(filtering.prepare(model, theta, sample)[0]) > 0
+def penalty_of(model: Model, theta: Params, sample: Sample) -> Array:
+    return model.penalty(filtering.prepare(model, theta, sample)[0])
 
 
 def deciding_stages(plan: Plan) -> list[Stage]:
@@ -149,10 +151,11 @@ def maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estima
     slots = slots_of(stage, plan.model, plan.dim, plan.regressors)
     parts, size = slots.shape
     chains = batch.chains
-    given = np.isfinite(plan.start[slots]).any()
-    start_count = plan.starts or stage.model.start_count(1 if stage.columns else plan.dim)
-    if given and not plan.starts and batch.single:
+    given = np.isfinite(plan.start[slots])
+    start_count = stage.model.start_count(1 if stage.columns else plan.dim) + int(given.any())
+    if given.any() and (given | np.isfinite(plan.fixed[slots])).all() and batch.single:
         start_count = 1
+    start_count = plan.starts or start_count
     # One window has no other work to share out, so its starts go to different cores. The split
     # is the same on every machine, because a start can end early on meeting another's peak.
     groups = min(_START_GROUPS, start_count) if batch.single and parts == 1 else 1

@@ -10,12 +10,15 @@ from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
 from mgarchjax.estimation import contained as contained  # Registers its kind of stage.
 from mgarchjax.estimation import melar_search as melar_search  # Registers its kind of stage.
 from mgarchjax.estimation import ranks as ranks  # Registers its standard errors.
-from mgarchjax.estimation.estimator import Batch, estimate
+from mgarchjax.estimation.estimator import Batch, estimate, penalty_of
 from mgarchjax.estimation.plan import Plan, make_plan
 from mgarchjax.estimation.regressors import check_identified, regressors_for
 from mgarchjax.estimation.result import Fit
 from mgarchjax.estimation.windows import Chains, padded_length
 from mgarchjax.models.contract import Model, check_model
+
+# A penalty that only holds an estimate at its limit is a small part of one log-likelihood unit.
+_FAR_OUTSIDE = 1.0
 
 
 def fit(
@@ -36,7 +39,8 @@ def fit(
         returns: A DataFrame, Series or array whose rows are time, oldest first.
         method: The estimator, such as "joint" or "two-step". `None` is the model's usual one.
         optimizer: An Optax optimiser, in place of the built-in one.
-        start: A fit, or values by label, to start from. Without `starts` it is the only start.
+        start: A fit, or values by label, to start from. If it gives every parameter and
+            `starts` is not set, it is the only start; otherwise the model's own follow it.
         starts: How many starting points to try. `None` leaves it to the model.
         fixed: Values by label for parameters that are not to be estimated.
         exog: Regressors for the mean of every column, one row for each row of returns.
@@ -83,8 +87,26 @@ def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
         check_identified(regressors, intercept="mu" in plan.layout.slices)
 
 
+def _check_room(result: Fit) -> None:
+    """Refuse fixed values that the other parameters cannot bring within the model's limits."""
+    layout, estimates = result._plan.layout, result._estimates
+    for place in np.flatnonzero(layout.slack(estimates.theta / estimates.units) < -1e-8):
+        limit = layout.limits[place]
+        raise ModelError(
+            f"With these values of fixed, {limit.expression(result._labels)} cannot keep to its "
+            f"{limit.side} bound."
+        )
+    if result.model.penalised and result._evaluate(penalty_of) > _FAR_OUTSIDE:
+        raise ModelError(
+            "These values of fixed put the model far past the point where "
+            f"{result.model.penalty_status}."
+        )
+
+
 def _report_faults(result: Fit) -> None:
     plan = result._plan
+    if np.isfinite(plan.fixed).any():
+        _check_room(result)
     if not np.isfinite(result._estimates.theta).all() or (
         np.isfinite(plan.fixed).any() and not np.isfinite(result.loglik)
     ):

@@ -1,5 +1,7 @@
 """A model and a sample as a problem for an optimiser."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,9 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
     layout = layout_of(model, dim, regressors)
     moments = None
     if not (model.moments_use_parameters or regressors or model.mean_model.parameters(dim)):
-        moments = model.moments({}, sample.returns, sample.moment_weights)
+        # Moments that read a parameter after all are recomputed at each evaluation.
+        with contextlib.suppress(KeyError):
+            moments = model.moments({}, sample.returns, sample.moment_weights)
 
     def value(point: Vector) -> Scalar:
         loglik = filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)

@@ -21,6 +21,14 @@ def regressors_for(panel: Panel, exog: Any) -> Panel:
             f"exog has {len(regressors.values)} rows and the returns have {len(panel.values)}. "
             "Give one row of regressors for each row of returns."
         )
+    check_dates(regressors, panel)
+    if has_names(exog):
+        return regressors
+    names = tuple(f"x{column + 1}" for column in range(len(regressors.names)))
+    return Panel(regressors.values, names, regressors.index, pd.Index(names))
+
+
+def check_dates(regressors: Panel, panel: Panel) -> None:
     dated = all(isinstance(each.index, pd.DatetimeIndex) for each in (panel, regressors))
     if dated and not regressors.index.equals(panel.index):
         row = int(np.argmax(regressors.index.astype(str) != panel.index.astype(str)))
@@ -28,10 +36,14 @@ def regressors_for(panel: Panel, exog: Any) -> Panel:
             f"exog is dated {regressors.index[row]} where the returns are dated "
             f"{panel.index[row]}. Align them first, with exog.reindex(returns.index)."
         )
-    if has_names(exog):
-        return regressors
-    names = tuple(f"x{column + 1}" for column in range(len(regressors.names)))
-    return Panel(regressors.values, names, regressors.index, pd.Index(names))
+
+
+def as_rows(values: Any, like: Panel) -> Any:
+    """A Series or vector that is one row of a table `like`, as a table. Anything else as it is."""
+    several = len(like.names) > 1
+    if isinstance(values, pd.Series):
+        return pd.DataFrame([values]) if several or values.index.equals(like.columns) else values
+    return np.reshape(values, (1, -1)) if np.ndim(values) == several else values
 
 
 def has_names(values: Any) -> bool:
@@ -71,6 +83,7 @@ def later_regressors(known: Panel, exog: Any, rows: int) -> np.ndarray:
         raise DataError(f"The fit has regressors: pass their next {rows} rows as exog=.")
     if not known.names:
         raise DataError("The fit has no regressors, so exog= has no use here.")
+    exog = as_rows(exog, known)
     later = as_panel(exog)
     if len(later.values) != rows:
         raise DataError(

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from mgarchjax.backtest.progress import progress_bar
 from mgarchjax.data.panel import Panel
 from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation.fitting import check_sample, checked_data, run_plan
 from mgarchjax.estimation.grids import expand
 from mgarchjax.estimation.plan import Plan, make_plan
+from mgarchjax.estimation.progress import progress_bar
 from mgarchjax.estimation.result import Fit
 from mgarchjax.estimation.status import some_of
 from mgarchjax.models import filtering, nesting

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from mgarchjax.estimation.definiteness import explained
-from mgarchjax.estimation.estimator import AT_PENALTY, Estimates
+from mgarchjax.estimation.estimator import AT_PENALTY, PERSISTENCE, Estimates
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.numerics.parameters import Layout, Limit
 from mgarchjax.numerics.quasi_newton import Status
@@ -31,6 +31,10 @@ def is_converged(estimates: Estimates) -> np.ndarray:
     return (estimates.status == Status.CONVERGED).all(-1)
 
 
+def is_explosive(estimates: Estimates) -> np.ndarray:
+    return np.asarray(estimates.details.get(PERSISTENCE, 0)) >= 1
+
+
 def binding_limits(layout: Layout, estimates: Estimates, fixed: np.ndarray) -> np.ndarray:
     """Which of `layout.limits` hold an estimate back."""
     movable = np.array([np.isnan(fixed[limit.positions]).any() for limit in layout.limits], bool)
@@ -53,6 +57,10 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
         messages[window] = f"converged; {some_of(bounds, '; ')}"
     for window in np.flatnonzero(estimates.details.get(AT_PENALTY, ())):
         messages[window] += f"; {model.penalty_status}"
+    for window in np.flatnonzero(is_explosive(estimates)):
+        messages[window] += "; not covariance stationary"
+    if model.jumps_with_mean and (plan.regressors or model.mean_model.parameters(1)):
+        messages = [f"{each}; the mean may rest at a jump of the likelihood" for each in messages]
     for window in np.flatnonzero(~is_converged(estimates)):
         codes = estimates.status[window]
         failure = _FAILURES[Status(codes.max())]

@@ -60,6 +60,8 @@ class ConditionalCorrelation(Model):
                     "Politis's law describes the margins and their dependence together, so it does "
                     "not mix with another dist. Use CCC(dist='politis')."
                 )
+            if type(margin).observation is not Model.observation:
+                raise ModelError(f"{margin!r} cannot be a margin. Use GARCH().")
             for name, parameter in margin.parameters(1).items():
                 if math.prod(parameter.columns(1).shape[:-1]) != 1:
                     raise ModelError(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mgarchjax.distributions.laws import LAWS, Law
 from mgarchjax.errors import ModelError
 from mgarchjax.models.means import MEANS, Mean, Rows
-from mgarchjax.models.stages import LikelihoodStage, Stage
+from mgarchjax.models.stages import LikelihoodStage, Sample, Stage
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.description import Description, check_choice, option
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
@@ -154,12 +154,21 @@ class Model(Description):
         """Whether `moments` reads `theta`. If not, it need not be recomputed during a search."""
         return False
 
+    @property
+    def nudges_moments(self) -> bool:
+        """Whether standard errors use `nudged_moments`, or take the rows' effects as uncorrelated."""
+        return False
+
+    def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params:
+        """`moments`, plus `nudges` times each row's uncorrelated effect on the targets."""
+        raise NotImplementedError
+
     def derive(self, params: Params) -> Params:
         """Values that are the same for every row, such as CC′, so that they are computed once."""
         return {}
 
     def initial_state(self, params: Params) -> State:
-        """The state before the first row: any pytree of arrays."""
+        """The state before the first row: any pytree of float arrays."""
         return params["S"]
 
     def observation(self, params: Params, state: State, shock: Vector) -> Any:

@@ -192,6 +192,11 @@ class DynamicCorrelation(LaggedModel):
     def average_news(self, params: Params) -> News:
         return (params["S"], params["N"]) if self.asymmetric else (params["S"],)
 
+    @property
+    def nudges_moments(self) -> bool:
+        # Q is not the covariance of z, so its surprises are not zz′ − Q.
+        return False
+
     def persistence(self, params: Params) -> Scalar:
         return sum((params[name] for name in self._weights), jnp.zeros(()))
 

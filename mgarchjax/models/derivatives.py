@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from mgarchjax.errors import ModelError
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model, State
 from mgarchjax.models.means import Rows
@@ -28,10 +29,16 @@ def _before_the_rows(
 ) -> Callable[[Vector], tuple[Any, ...]]:
     def inputs(point: Vector) -> tuple[Params, State, Rows, Scalar]:
         params, residuals = prepare(point)
+        first = model.first_state(params)
+        if not all(
+            jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            for leaf in jax.tree.leaves((params, first))
+        ):
+            raise ModelError(f"The state and moments of {model!r} must be floats, not integers.")
         constant = jnp.asarray(model.log_constant(params, residuals.shape[1]), point.dtype)
         return (
             params,
-            model.first_state(params),
+            first,
             model.observations(params, residuals, sample.weights),
             constant,
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from mgarchjax.errors import ModelError
 from mgarchjax.models.contract import Model, State, Weights
 from mgarchjax.models.means import Rows
 from mgarchjax.models.stages import Sample
@@ -44,6 +45,8 @@ def prepare(
     residuals = residuals_of(model, theta, sample)
     if moments is None:
         moments = model.moments(theta, residuals, sample.moment_weights)
+    if shared := theta.keys() & moments.keys():
+        raise ModelError(f"{shared.pop()!r} names both a parameter and a moment. Rename one.")
     return with_derived(model, theta, moments), residuals
 
 

@@ -3,14 +3,18 @@
 import abc
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.errors import ModelError
-from mgarchjax.models.contract import Model
+from mgarchjax.models import filtering
+from mgarchjax.models.contract import Model, Weights
+from mgarchjax.models.stages import Sample
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.description import check_count, option
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
@@ -68,6 +72,7 @@ class LaggedModel(Model):
     targeting: bool = option(False)
 
     def __check_init__(self) -> None:
+        check_count("p", self.p)
         check_orders(self.p, self.q, self.news_lags - self.p)
 
     @abc.abstractmethod
@@ -185,10 +190,35 @@ class LaggedModel(Model):
         return linalg.spectral_radius(self._operator(params))
 
     def unconditional_covariance(self, params: Params) -> Matrix:
-        intercept, dim = params["intercept"], len(params["S"])
+        return self._summed_over_time(params, params["intercept"])
+
+    def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params:
+        """εε′ − S is strongly autocorrelated, so a row counts by its surprise εε′ − H, together with
+        all that the surprise adds to later rows (Francq, Horváth and Zakoïan).
+        """
+        params, residuals = filtering.prepare(self, theta, sample)
+        weights, rows = sample.moment_weights, sample.moment_weights.sum()
+        _, surprises = filtering.scan_states(
+            self, params, residuals, weights, lambda state, shock: as_matrix(shock) - state[0]
+        )
+        frozen, surprises = lax.stop_gradient((params, surprises))
+        surprise = (nudges[:, None, None] * surprises).sum(0) / rows
+        remembered = [self.memory_term(frozen, lag, surprise) for lag in range(1, self.q + 1)]
+        # The sample ends, so even a unit root adds only so much.
+        shift = self._summed_over_time(frozen, surprise - sum(remembered), 1 - 1 / rows)
+        moments = self.moments(theta, residuals, weights)
+        return {**moments, "S": moments["S"] + shift}
+
+    @property
+    def nudges_moments(self) -> bool:
+        return self.targeting
+
+    def _summed_over_time(self, params: Params, intercept: Matrix, discount: Any = 1.0) -> Matrix:
+        """(I − discount · `_carried_over`)⁻¹ of a matrix."""
+        dim = len(intercept)
         if self.entrywise:
-            return intercept / (1 - self._carried_over(params, jnp.ones_like(intercept)))
-        operator = self._operator(params)
+            return intercept / (1 - discount * self._carried_over(params, jnp.ones_like(intercept)))
+        operator = discount * self._operator(params)
         vech = jnp.linalg.solve(jnp.eye(len(operator)) - operator, intercept[np.tril_indices(dim)])
         return symmetric(vech, dim)
 

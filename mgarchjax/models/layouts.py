@@ -46,9 +46,9 @@ def scales_of(sample: Sample) -> Float[Array, " columns"]:
     shifted = columns - columns[:1]
     mean = linalg.average(shifted, sample.moment_weights)
     variance = linalg.average(shifted**2, sample.moment_weights) - mean**2
-    # A constant regressor is the intercept of a zero mean.
+    # A constant regressor is the intercept of a zero mean, or a dummy that is off in this window.
     is_regressor = np.arange(columns.shape[1]) >= sample.returns.shape[1]
-    fallback = jnp.where(is_regressor & (columns[0] != 0), jnp.abs(columns[0]), jnp.nan)
+    fallback = jnp.where(is_regressor, jnp.abs(columns[0]) + (columns[0] == 0), jnp.nan)
     return jnp.where(variance > 0, jnp.sqrt(variance), fallback)
 
 
@@ -68,7 +68,8 @@ def _least_squares(sample: Sample, intercept: bool) -> Params:
     if not exog.shape[1]:
         return {"mu": mean} if intercept else {}
     centre = linalg.average(exog, weights) * intercept
-    inverse = linalg.inverse_logdet(linalg.second_moment(exog - centre, weights))[0]
+    moment = linalg.second_moment(exog - centre, weights)
+    inverse = linalg.inverse_logdet(moment + jnp.diag(linalg.diagonal(moment) == 0))[0]
     covariances = linalg.gram((exog - centre) * weights[:, None], returns) / weights.sum()
     slopes = linalg.matmul(inverse, covariances)
     return {"delta": slopes} | ({"mu": mean - linalg.vecmat(centre, slopes)} if intercept else {})

@@ -50,7 +50,7 @@ class Transform(Description):
 
 
 class Stage(Description):
-    """One step of an estimator. `estimation.stages` knows how to run each kind."""
+    """One step of an estimator. `estimation.estimator` knows how to run each kind."""
 
 
 class LikelihoodStage(Stage):

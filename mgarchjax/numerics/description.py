@@ -36,6 +36,12 @@ class Description(eqx.Module):
     # Equinox makes every bound method a pytree, which is slow, and needless without array leaves.
     __getattribute__ = object.__getattribute__
 
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(field.default, bool) and value not in (True, False):
+                raise ModelError(f"{field.name} must be True or False, not {value!r}.")
+
     def __hash__(self) -> int:
         try:
             return hash((type(self), _values(self)))

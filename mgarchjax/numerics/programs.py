@@ -1,5 +1,7 @@
 """Compile functions once for each shape, in float64, whatever the caller's JAX settings."""
 
+import functools
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -10,15 +12,21 @@ import jax
 import numpy as np
 
 from mgarchjax.numerics import cache, fusion
-from mgarchjax.numerics.fusion import fusing as fusing  # TEMPORARY
-from mgarchjax.numerics.fusion import one_kernel as one_kernel
-from mgarchjax.numerics.lanes import across_lanes as across_lanes  # TEMPORARY
-from mgarchjax.numerics.lanes import when as when
 
 _MOST_KEPT = 128
 
 
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
 def current_device() -> Any:
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "JAX would hang in a process that was forked after a fit. Start workers with "
+            "multiprocessing.get_context('spawn'), or let mg.rolling use the cores."
+        )
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.devices(device)[0] if device is None or isinstance(device, str) else device
 

@@ -66,6 +66,52 @@ def test_updating_in_two_pieces_equals_one_pass(fit):
         fit.update(STOCKS.iloc[1000:1020].rename(columns={"CAC": "SMI"}))
 
 
+def test_an_update_keeps_labels_and_refuses_rows_that_it_has_seen():
+    dated = mg.fit(mg.GARCH(), SAMPLE[["DAX"]])
+    numbered = mg.fit(mg.GARCH(), SAMPLE["DAX"].reset_index(drop=True))
+    assert dated.update(STOCKS[["DAX"]].iloc[1000]).residuals.index[-1] == STOCKS.index[1000]
+    assert numbered.update(0.5).update([0.1, 0.2]).residuals.index[-1] == 1002
+    later = STOCKS[["DAX"]].iloc[1000:1005]
+    for fit, rows, cause in [
+        (numbered, later.set_axis(range(998, 1003)), "only later rows"),
+        (dated.update([0.1]), SAMPLE[["DAX"]], "only later rows"),
+        (dated, later.tz_localize("UTC"), "time zone"),
+        (dated, STOCKS[["CAC"]].iloc[1000:1005], "columns of the fit"),
+    ]:
+        with pytest.raises(mg.DataError, match=cause):
+            fit.update(rows)
+
+
+def test_targeted_errors_match_the_spread_of_the_estimates():
+    model, variance, rows = mg.GARCH(targeting=True, mean="zero"), np.ones(300), []
+    for noise in np.random.default_rng(0).standard_normal((1200, 300)):
+        rows.append(np.sqrt(variance) * noise)
+        variance = 0.05 + 0.15 * rows[-1] ** 2 + 0.8 * variance
+    fits = [mg.fit(model, sample) for sample in np.transpose(rows[200:])]
+    z = [(fit.params.iloc[0] - 0.15) / fit.stderr().iloc[0] for fit in fits]
+    # Taking the rows' effects on the target as uncorrelated covers 88% of the time.
+    assert np.mean(np.abs(z) < 1.96) > 0.905
+
+
+def test_a_dummy_that_is_off_in_a_window_has_no_effect_there():
+    dummy = np.isin(np.arange(1010), [1004, 1005])
+    roll = mg.rolling(mg.GARCH(), STOCKS["DAX"].iloc[:1010], window=1000, exog=dummy * 1.0)
+    assert roll.converged.all()
+    assert (roll.params["delta[x1,DAX]"] == 0).tolist() == [True] * 5 + [False] * 5
+
+
+def test_an_explosive_bekk_is_flagged_in_a_fit_and_in_a_run():
+    model, fixed = (
+        mg.BEKK(),
+        {"A1[DAX,DAX]": 0.3, "B1[DAX,DAX]": 0.96, "A1[CAC,DAX]": 0, "B1[CAC,DAX]": 0},
+    )
+    with pytest.warns(mg.StationarityWarning, match="spectral radius of 1.0116"):
+        mg.fit(model, SAMPLE, fixed=fixed)
+    with pytest.warns(mg.StationarityWarning, match="2 of 2 refits"):
+        roll = mg.rolling(model, STOCKS.iloc[:1002], window=1000, fixed=fixed)
+    assert roll.status.str.contains("not covariance stationary").all()
+
+
 def test_long_forecasts_reach_the_unconditional_covariance(fit):
     theta = {name: np.asarray(value) for name, value in fit.theta.items()}
     if isinstance(fit.model, mg.DCC):
@@ -175,7 +221,12 @@ def test_a_start_is_where_the_search_begins():
 
 def test_the_default_starts_find_a_peak_that_the_usual_one_misses():
     franc = mg.datasets.load("ecb_fx")["CHF"].iloc[3300:4300]
-    usual = {"omega[CHF]": 0.15 * franc.var(), "alpha1[CHF]": 0.005, "beta1[CHF]": 0.85}
+    usual = {
+        "mu[CHF]": 0,
+        "omega[CHF]": 0.15 * franc.var(),
+        "alpha1[CHF]": 0.005,
+        "beta1[CHF]": 0.85,
+    }
     best = mg.fit(mg.GARCH(), franc)
     assert "alpha1[CHF] is at its lower bound" in best.status
     assert mg.fit(mg.GARCH(), franc, start=usual).loglik < best.loglik - 20
@@ -255,6 +306,18 @@ def test_a_users_recursion_gets_everything():
         (mg.DCC(), SAMPLE, {"fixed": {"a1": 0.5, "b1": 0.6}}, r"a1 \+ b1"),
         (mg.DCC(), SAMPLE, {"start": {"omega[DAX]": -1}}, "negative"),
         (mg.DCC(), SAMPLE, {"start": {"a1": np.nan}}, "not a finite number"),
+        (
+            mg.GARCH(o=1),
+            SAMPLE["DAX"],
+            {"fixed": {"alpha1[DAX]": 0.1, "beta1[DAX]": 0.97}},
+            "cannot keep to",
+        ),
+        (
+            mg.BEKK(kind="scalar", targeting=True),
+            SAMPLE,
+            {"fixed": {"A1": 0.15, "B1": 0.9895}},
+            "far past",
+        ),
         (mg.DCC(), SAMPLE, {"starts": 0}, "starts must be"),
         (mg.DCC(), SAMPLE, {"optimizer": "adam"}, "optax"),
         (mg.CCC(), SAMPLE, {"fixed": {"rho[DAX,CAC]": 1.5}}, "not positive definite"),
