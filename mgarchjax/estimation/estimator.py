@@ -1,5 +1,7 @@
 """Run a plan's stages on chains of windows. A single fit is a chain of one window."""
 
+import threading
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, singledispatch
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage
 from mgarchjax.numerics.parameters import Params
 from mgarchjax.numerics.programs import Program
 from mgarchjax.numerics.quasi_newton import Status
+from mgarchjax.numerics.threads import all_at_once
 
 # The gain in log-likelihood at which a search stops. A last, unchecked step follows it. Errors in a
 # univariate fit pass at first order to the next stage, so it (True) gets the tighter value.
@@ -74,14 +77,35 @@ class Estimates:
         )
 
 
-def estimate(plan: Plan, batch: Batch) -> Estimates:
+def _blank(plan: Plan, batch: Batch) -> Estimates:
     windows = batch.chains.counts.shape
     shape = (*windows, plan.layout.size)
-    estimates = Estimates(
+    return Estimates(
         np.full(shape, np.nan), np.ones(shape), np.zeros(shape, np.int8), np.zeros(windows, int)
     )
-    fully_started = np.isfinite(plan.start).all()
-    for stage in deciding_stages(plan) if fully_started else plan.stages:
+
+
+@lru_cache(maxsize=128)
+def _first_caller(*key: Hashable) -> threading.Lock:
+    """A lock that is never released, so that only the first caller with a key can take it."""
+    return threading.Lock()
+
+
+def _compile_together(stages: Sequence[Stage], plan: Plan, batch: Batch) -> None:
+    """Searches must run in turn, but they can compile side by side, by running on no windows."""
+    searches = tuple(stage for stage in stages if type(stage) is LikelihoodStage)
+    shapes = tuple(each.shape[1:] for each in batch.chains)
+    key = (searches, plan.solver, shapes, batch.lanes)
+    if len(searches) > 1 and _first_caller(*key).acquire(blocking=False):
+        empty = batch._replace(chains=Chains(*(0 * each[:1] for each in batch.chains)))
+        all_at_once(lambda stage: maximise(stage, plan, empty, _blank(plan, empty)), searches)
+
+
+def estimate(plan: Plan, batch: Batch) -> Estimates:
+    estimates = _blank(plan, batch)
+    stages = deciding_stages(plan) if np.isfinite(plan.start).all() else plan.stages
+    _compile_together(stages, plan, batch)
+    for stage in stages:
         estimates.loglik = None
         run_stage(stage, plan, batch, estimates)
     if type(plan.model).canonical is not Model.canonical:

@@ -156,7 +156,7 @@ class Model(Description):
 
     @property
     def nudges_moments(self) -> bool:
-        """Whether standard errors use `nudged_moments`, or take the rows' effects as uncorrelated."""
+        """Whether standard errors use `nudged_moments`, or take rows' effects as uncorrelated."""
         return False
 
     def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params:

@@ -193,8 +193,8 @@ class LaggedModel(Model):
         return self._summed_over_time(params, params["intercept"])
 
     def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params:
-        """εε′ − S is strongly autocorrelated, so a row counts by its surprise εε′ − H, together with
-        all that the surprise adds to later rows (Francq, Horváth and Zakoïan).
+        """εε′ − S is strongly autocorrelated, so a row counts by its surprise εε′ − H, together
+        with all that the surprise adds to later rows (Francq, Horváth and Zakoïan).
         """
         params, residuals = filtering.prepare(self, theta, sample)
         weights, rows = sample.moment_weights, sample.moment_weights.sum()

@@ -230,5 +230,5 @@ class Standardise(Transform):
     def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
         params, residuals = filtering.prepare(self.margins, theta, sample)
         standardised, variances = self.margins.standardise(params, residuals, sample.weights)
-        jacobian = -linalg.inner(jnp.log(variances).sum(1), sample.weights) / 2
+        jacobian = -linalg.inner(jax.vmap(linalg.log_product)(variances), sample.weights) / 2
         return sample._replace(returns=standardised, exog=sample.exog[:, :0]), jacobian

@@ -65,6 +65,18 @@ def allow_fusing(allowed: bool) -> Iterator[None]:
         _fusing.reset(token)
 
 
+def computed_once(value: jax.Array) -> jax.Array:
+    """Keep XLA from computing `value` again inside each of its consumers.
+
+    A barrier alone is erased before operations are fused. But XLA never repeats a division, and
+    one by a hidden 1 is erased only afterwards.
+    """
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    # Tied to the value, the 1 cannot be moved out of a loop.
+    return value / lax.optimization_barrier((value, jnp.ones_like(value)))[1]
+
+
 def one_kernel(function: Callable[..., Result], *args: Any) -> Result:
     """Call `function` as one kernel, or as one for each stretch between operations that cannot be
     in one. Do not differentiate through this.

@@ -1,5 +1,7 @@
 """Algebra on small matrices in plain arithmetic, since a library call costs more than they do."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mgarchjax.numerics.fusion import fusing
+from mgarchjax.numerics.simd import in_simd
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
@@ -16,6 +19,7 @@ Matrix = Float[Array, "d d"]
 _LARGEST_SWEPT = 64
 _LARGEST_BROADCAST_PRODUCT = 16
 _PIVOTS_PER_PASS = 5
+_LARGEST_FACTORED = 12
 
 
 def outer(x: Vector) -> Matrix:
@@ -149,7 +153,7 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
             row = entry(swept, position)
             for column, scaled in updates:
                 row = row - entry(scaled, position) * column
-            # The barriers keep XLA from recomputing each row inside every later one.
+            # The barriers keep XLA from rearranging these sums into slower ones.
             row = lax.optimization_barrier(row)
             pivot = entry(row, position)
             determinant = determinant * jnp.where(pivot > 0, pivot, jnp.nan)
@@ -166,12 +170,39 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return lax.optimization_barrier(inverse[:size, :size]), logdet
 
 
+def _by_factors(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """From H = U′DU, with U unit upper triangular. It does a third of a sweep's arithmetic, in
+    pieces that are worth their overhead only when each serves many matrices.
+    """
+    hold = lax.optimization_barrier
+    # Row k of DU and of U, from the diagonal on.
+    scaled: list[Vector] = []
+    unit: list[Vector] = []
+    for k in range(len(matrix)):
+        row = matrix[k, k:]
+        for j in range(k):
+            row = row - unit[j][k - j] * scaled[j][k - j :]
+        scaled.append(hold(row))
+        unit.append(hold(scaled[k] * (1 / scaled[k][0])))
+    # The inverse of each trailing block borders that of the next.
+    inverse = hold(1 / scaled[-1][None])
+    for k in reversed(range(len(matrix) - 1)):
+        edge = hold(-vecmat(unit[k][1:], inverse))
+        corner = hold(1 / scaled[k][0] - inner(unit[k][1:], edge))
+        top = jnp.concatenate([corner[None], edge])[None]
+        inverse = hold(jnp.concatenate([top, jnp.concatenate([edge[:, None], inverse], 1)]))
+    pivots = [jnp.where(row[0] > 0, row[0], jnp.nan) for row in scaled]
+    return inverse, jnp.log(math.prod(pivots[1:], start=pivots[0]))
+
+
 @jax.custom_jvp
 def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The inverse and log-determinant; the latter is not finite unless H is positive definite."""
     size = len(matrix)
     if size == 1:
         return 1 / matrix, jnp.log(matrix[0, 0])
+    if in_simd() and size <= _LARGEST_FACTORED:
+        return _by_factors(matrix)
     # In float32 the product of a pass's pivots could underflow.
     if size <= _LARGEST_SWEPT and matrix.dtype == jnp.float64:
         return _sweep_few(matrix) if size <= _PIVOTS_PER_PASS else _sweep(matrix)

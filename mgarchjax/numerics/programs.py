@@ -1,11 +1,10 @@
 """Compile functions once for each shape, in float64, whatever the caller's JAX settings."""
 
-import functools
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from functools import partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from mgarchjax.numerics import cache, fusion
 _MOST_KEPT = 128
 
 
-@functools.cache
+@lru_cache
 def _first_process() -> int:
     return os.getpid()
 
