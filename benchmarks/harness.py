@@ -62,6 +62,17 @@ def whole_process(
     return cold, min(cached)
 
 
+def command_seconds(arguments: list[str], cache: str) -> float:
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-m", "mgarchjax", *arguments],
+        env=os.environ | {"MGARCHJAX_CACHE_DIR": cache},
+        capture_output=True,
+        check=True,
+    )
+    return time.perf_counter() - start
+
+
 def package() -> Any:
     """mgarchjax, with its cache on if `measure` was given one."""
     import mgarchjax

@@ -1,19 +1,20 @@
 """Time mgarchjax beside scivol, multigarch and pymgarch, each job in a process of its own.
 
-python -m benchmarks.peers [rolling] [fits] [process] [--quick]
+python -m benchmarks.peers [rolling] [fits] [process] [commands] [--quick]
 
 It needs the `peers` extra. The peers estimate no mean, so both sides get demeaned returns and a
 zero mean. Each reports the likelihood under its own start-up convention.
 """
 
 import argparse
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
 
 from benchmarks import jobs
 from benchmarks.data import has_dow
-from benchmarks.harness import duration, measure, print_table, whole_process
+from benchmarks.harness import command_seconds, duration, measure, print_table, whole_process
 
 DCC = "DCC(mean='zero')"
 
@@ -105,6 +106,13 @@ def process_rows(quick: bool) -> Iterator[list[str]]:
         ]
 
 
+def command_rows(quick: bool) -> Iterator[list[str]]:
+    for arguments in (["--help"], ["fit"], *([] if quick else [["backtest"]])):
+        with tempfile.TemporaryDirectory() as cache:
+            seconds = [command_seconds(arguments, cache) for _ in range(3)]
+        yield [f"`mgarchjax {arguments[0]}`", duration(seconds[0]), duration(min(seconds[1:]))]
+
+
 TABLES = {
     "rolling": (
         "Rolling refits, warm, against scivol. Pairs are ours / the peer's.",
@@ -137,6 +145,7 @@ TABLES = {
         ],
         process_rows,
     ),
+    "commands": ("The command line, on its own data.", ["command", "cold", "cached"], command_rows),
 }
 
 

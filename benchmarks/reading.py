@@ -1,6 +1,6 @@
 """Time read_returns beside pandas.read_csv on clean files of growing size.
 
-python benchmarks/reading.py [--megabytes 100] [--repeats 3]
+python -m benchmarks.reading [--megabytes 100] [--repeats 3]
 """
 
 import argparse

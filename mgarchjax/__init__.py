@@ -3,6 +3,7 @@
 Names are imported when first used, so that `mgarchjax --help` does not wait for JAX.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -63,12 +64,23 @@ _SUBMODULES = ["copulas", "datasets", "implied", "plot"]
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 
 
+def _imported(module: str) -> Any:
+    # Importing JAX and pandas leaves no garbage, yet the collector would keep looking for some.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(f"{__name__}.{module}")
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
-        return import_module(f"{__name__}.{name}")
+        return _imported(name)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    value = globals()[name] = getattr(_imported(_HOMES[name]), name)
     return value
 
 

@@ -5,8 +5,17 @@ import jax
 import pandas as pd
 import pytest
 
+from mgarchjax.numerics import cache
+
 # The pure functions follow the caller's precision, and the tests compare them in float64.
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_programs_among_the_workers(tmp_path_factory, worker_id):
+    run = tmp_path_factory.getbasetemp()
+    cache._folder = (run if worker_id == "master" else run.parent) / "programs"
+    cache._folder.mkdir(exist_ok=True)
 
 
 @pytest.fixture(scope="session")

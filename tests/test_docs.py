@@ -3,7 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import mgarchjax as mg
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -13,9 +17,20 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def write_the_files_that_examples_read():
+    returns = mg.datasets.load("eustocks").iloc[:200]
+    returns.index = pd.bdate_range("2020-01-01", periods=len(returns), name="Date")
+    prices = 100 * np.exp(returns.cumsum() / 100)
+    returns.to_csv("returns.csv")
+    prices.to_excel("prices.xlsx")
+    for name, column in (("AAPL", "DAX"), ("MSFT", "SMI")):
+        prices[column].rename("Close").to_csv(f"{name}.csv")
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    write_the_files_that_examples_read()
     namespace = {"__name__": page.stem}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)

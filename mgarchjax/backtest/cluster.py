@@ -11,7 +11,6 @@ from mgarchjax import __version__
 from mgarchjax.backtest.chunks import Arrays, Job, run_chunk
 from mgarchjax.backtest.executors import Task
 from mgarchjax.errors import InputError
-from mgarchjax.estimation import fitting as fitting  # A worker needs every stage that it registers.
 from mgarchjax.estimation.windows import Chains
 
 # Some chunks wait even if there is no worker, which is what makes an adaptive cluster grow.

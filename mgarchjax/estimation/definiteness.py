@@ -47,7 +47,11 @@ def check_simulations(model: Model, paths: np.ndarray) -> None:
 
 
 def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
-    if not model.always_definite and len(rows := _indefinite(covariances)):
+    if model.always_definite:
+        return
+    # A window that failed has no forecasts, and its own warning.
+    rows = [row for row in _indefinite(covariances) if not np.isnan(covariances[row]).all()]
+    if rows:
         warnings.warn(
             f"{len(rows)} of {len(covariances)} forecasts of {model!r} are not positive definite, "
             f"the first being number {rows[0] + 1}. {_REMEDY}",

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.estimation.estimator import deciding_stages, slots_of
+from mgarchjax.estimation.methods import register_stages
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model
@@ -39,6 +40,7 @@ class Block(NamedTuple):
 
 
 def equations_of(plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
+    register_stages(plan.stages)
     return [
         block
         for stage in deciding_stages(plan)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from mgarchjax.estimation.methods import register_stages
 from mgarchjax.estimation.plan import Plan, stage_layout
 from mgarchjax.estimation.search import Found, Orders, Search, best_of, search_chains
 from mgarchjax.estimation.windows import Chains, run_chains, scan_windows
@@ -102,6 +103,7 @@ def _compile_together(stages: Sequence[Stage], plan: Plan, batch: Batch) -> None
 
 
 def estimate(plan: Plan, batch: Batch) -> Estimates:
+    register_stages(plan.stages)
     estimates = _blank(plan, batch)
     stages = deciding_stages(plan) if np.isfinite(plan.start).all() else plan.stages
     _compile_together(stages, plan, batch)

@@ -7,9 +7,6 @@ import numpy as np
 
 from mgarchjax.data.panel import Panel, as_panel, check_estimable
 from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
-from mgarchjax.estimation import contained as contained  # Registers its kind of stage.
-from mgarchjax.estimation import melar_search as melar_search  # Registers its kind of stage.
-from mgarchjax.estimation import ranks as ranks  # Registers its standard errors.
 from mgarchjax.estimation.estimator import Batch, estimate, penalty_of
 from mgarchjax.estimation.plan import Plan, make_plan
 from mgarchjax.estimation.regressors import check_identified, regressors_for

@@ -60,10 +60,7 @@ class Inference:
                 f"limit is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
             )
         self._blocks = equations_of(plan, estimates.theta, sample)
-        binding = np.flatnonzero(binding_limits(layout, estimates, plan.fixed))
-        self._normals = np.zeros((len(binding), layout.size))
-        for normal, place in zip(self._normals, binding, strict=True):
-            normal[layout.limits[place].positions] = layout.limits[place].weights
+        self._normals = layout.normals(binding_limits(layout, estimates, plan.fixed))
         for weights in plan.model.normalisations(plan.dim):
             normal = np.zeros(layout.size)
             for name, weight in weights.items():

@@ -14,6 +14,7 @@ from mgarchjax.numerics.description import Description
 
 # Imported on use, since they build on the engine that this module is part of.
 _BY_NAME = {"dc-profile": ("dc_profile", "DCProfile"), "pearson": ("pearson", "Pearson")}
+_REGISTERED_BY = {"ContainedStage": "contained", "RankStage": "ranks", "WideStage": "melar_search"}
 
 
 class Estimator(Description):
@@ -33,6 +34,12 @@ class Estimator(Description):
     def notes(self, report: Mapping[str, Any]) -> list[str]:
         """Sentences for the summary."""
         return []
+
+
+def register_stages(stages: Sequence[Stage]) -> None:
+    """Import what runs a model's own kinds of stage, so that no other model pays for it."""
+    for name in {type(stage).__name__ for stage in stages} & _REGISTERED_BY.keys():
+        import_module(f"{__package__}.{_REGISTERED_BY[name]}")
 
 
 def resolve_method(model: Model, method: object) -> str | Estimator:

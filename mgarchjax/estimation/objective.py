@@ -11,6 +11,7 @@ from mgarchjax.models import derivatives, filtering
 from mgarchjax.models.contract import Model
 from mgarchjax.models.layouts import layout_of
 from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.blocks import Blocks
 from mgarchjax.numerics.fusion import one_kernel
 from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
@@ -41,14 +42,21 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
     def prepare(point: Vector) -> tuple[Params, Array]:
         return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
 
+    forward_only = dim > 1 and layout.size <= _MOST_FORWARD
+    # With many parameters the recursions cost the most, and blocks would only slow compilation.
+    rows = len(sample.returns)
+    blocks = Blocks.of(rows, dim) if dim == 1 or forward_only else Blocks.of_one_row(rows)
+
     def evaluate(point: Vector, wanted: Array) -> Evaluation:
         def forward() -> tuple[Scalar, Vector, Matrix]:
-            return one_kernel(derivatives.loglik_and_scores, model, prepare, sample, point)
+            return one_kernel(derivatives.loglik_and_scores, model, prepare, sample, blocks, point)
 
         def backward() -> tuple[Scalar, Vector]:
-            return one_kernel(derivatives.loglik_and_gradient, model, prepare, sample, point)
+            return one_kernel(
+                derivatives.loglik_and_gradient, model, prepare, sample, blocks, point
+            )
 
-        if dim > 1 and layout.size <= _MOST_FORWARD:
+        if forward_only:
             loglik, gradient, information = forward()
         else:
             blank = (jnp.zeros(()), jnp.zeros_like(point), jnp.zeros((layout.size,) * 2))

@@ -55,11 +55,6 @@ class Pearson(Estimator):
 
     name: ClassVar[str] = "pearson"
 
-    def __check_init__(self) -> None:
-        for name in Form._fields:
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ModelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-
     def stages(self, model: Model, dim: int) -> list[Stage]:
         form = Form(bool(self.standardize), bool(self.always_safeguard))
         if not isinstance(model, ConditionalCorrelation):
@@ -214,15 +209,8 @@ def _gaussian_fit(stage: PearsonStage, plan: Plan, theta: np.ndarray, sample: Sa
 def _held_still(plan: Plan, estimates: Estimates) -> np.ndarray:
     """A row of weights for each binding limit and each fixed parameter."""
     layout = plan.layout
-    held: list[tuple[Any, Any]] = [
-        (layout.limits[place].positions, layout.limits[place].weights)
-        for place in np.flatnonzero(binding_limits(layout, estimates, plan.fixed))
-    ]
-    held += [(position, 1.0) for position in np.flatnonzero(np.isfinite(plan.fixed))]
-    normals = np.zeros((len(held), layout.size))
-    for normal, (positions, weights) in zip(normals, held, strict=True):
-        normal[positions] = weights
-    return normals
+    binding = layout.normals(binding_limits(layout, estimates, plan.fixed))
+    return np.vstack([binding, np.eye(layout.size)[np.isfinite(plan.fixed)]])
 
 
 def _movable(normals: np.ndarray) -> np.ndarray:

@@ -13,16 +13,17 @@ from mgarchjax.errors import ModelError
 from mgarchjax.models import filtering
 from mgarchjax.models.bekk_starts import full_starts
 from mgarchjax.models.contract import Weights
+from mgarchjax.models.filtering import Residuals
 from mgarchjax.models.garch import GARCH
 from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags, total
 from mgarchjax.models.margins import Margins
 from mgarchjax.models.means import Rows
 from mgarchjax.models.pairwise import Pairwise
-from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage, Transform
+from mgarchjax.models.stages import LikelihoodStage, MomentStage, Sample, Stage
 from mgarchjax.models.targets import check_shrinkage, target_of
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.description import check_choice, check_count, option
-from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.linalg import Matrix, Vector
 from mgarchjax.numerics.parameters import Parameter, Params
 
 _COEFFICIENT = {
@@ -196,9 +197,7 @@ class BEKK(LaggedModel):
                 for name, term in zip(names, terms, strict=True)
             }
         if not self.targeting:
-            columns = np.tril_indices(int((2 * len(theta["C"])) ** 0.5))[1]
-            diagonal = theta["C"][(columns * (columns + 3)) // 2]
-            theta["C"] = jnp.where(diagonal < 0, -theta["C"], theta["C"])
+            theta["C"] = linalg.with_positive_diagonal(theta["C"])
         return theta
 
     def normalised_entries(self) -> dict[str, int]:
@@ -211,8 +210,7 @@ class BEKK(LaggedModel):
         return {"S": target_of(residuals, weights, self.shrinkage), **falls}
 
     def free_intercept(self, params: Params) -> Matrix:
-        root = linalg.lower_triangle(params["C"], len(params["S"]))
-        return linalg.matmul(root, root.T)
+        return linalg.squared_root(params["C"], len(params["S"]))
 
     def intercept_shares(self, params: Params) -> Array:
         if self.kind == "scalar" and not self.asymmetric:
@@ -244,16 +242,6 @@ class BEKK(LaggedModel):
 
     def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
         return self._sum(params, f"B{lag}", covariance)
-
-
-class Residuals(Transform):
-    """The returns less their mean."""
-
-    constant: Margins = eqx.field(static=True)
-
-    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
-        residuals = filtering.residuals_of(self.constant, theta, sample)
-        return sample._replace(returns=residuals, exog=sample.exog[:, :0]), jnp.zeros(())
 
 
 class TargetedRoot(MomentStage):

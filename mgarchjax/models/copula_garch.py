@@ -14,7 +14,6 @@ from jaxtyping import Array, PRNGKeyArray
 from mgarchjax.distributions import laplace
 from mgarchjax.distributions.copula_moments import unit_variance
 from mgarchjax.distributions.laws import Law, Normal
-from mgarchjax.errors import ModelError
 from mgarchjax.models import filtering
 from mgarchjax.models.conditional import ConditionalCorrelation
 from mgarchjax.models.contract import State, Weights
@@ -81,8 +80,6 @@ class CopulaGARCH(ConditionalCorrelation):
     dynamic: bool = option(False)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.dynamic, bool | np.bool_):
-            raise ModelError(f"dynamic must be True or False, not {self.dynamic!r}.")
         _ = self.dependence  # Building it checks the options.
 
     @property

@@ -3,13 +3,12 @@
 Differentiating a whole scan stores every intermediate of every row, and runs all of them in
 sequence. Here only the recursions do: those of the states and of their derivatives. The density,
 which costs the most, is taken across a block of rows at once.
-
-Padding comes last, so it may move the state. Its own rows get the first state, which is valid.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from mgarchjax.models.contract import Model, State
 from mgarchjax.models.means import Rows
 from mgarchjax.models.stages import Sample
 from mgarchjax.numerics.blocks import Blocks
+from mgarchjax.numerics.fusion import computed_once
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
 from mgarchjax.numerics.parameters import Params
 
@@ -50,26 +50,35 @@ def _before_the_rows(
     return inputs
 
 
+def _recursion(model: Model, params: Params, first: State) -> Callable[..., tuple[State, State]]:
+    """Padding comes last, so it may move the state. Its own rows get one that is surely valid."""
+    return lambda state, row: (
+        model.step(params, state, row[0]),
+        filtering.keep_if(row[1] > 0, state, first),
+    )
+
+
+def _density(model: Model, params: Params, state: State, shock: Any, weight: Scalar) -> Any:
+    """A row's log-density, and its slopes in the params, the state and the shock."""
+    weighted = jax.value_and_grad(lambda *args: weight * model.log_density(*args), (0, 1, 2))
+    return weighted(params, state, shock)
+
+
 def _add(first: Any, second: Any) -> Any:
     return jax.tree.map(jnp.add, first, second)
 
 
 def loglik_and_gradient(
-    model: Model, prepare: Preparation, sample: Sample, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
 ) -> tuple[Scalar, Vector]:
     """Reverse mode: one pass forward for the states, and one back for everything else."""
     (params, first, shocks, constant), pull_back = jax.vjp(
         _before_the_rows(model, prepare, sample), point
     )
-    blocks = Blocks.of(*sample.returns.shape)
     rows = (blocks.cut(shocks), blocks.cut(sample.weights, "constant"))
 
-    def forward(state: State, row: tuple[Any, Scalar]) -> tuple[State, State]:
-        return model.step(params, state, row[0]), filtering.keep_if(row[1] > 0, state, first)
-
-    def of_density(state: State, shock: Any, weight: Scalar) -> tuple[Any, Any]:
-        weighted = jax.value_and_grad(lambda *args: weight * model.log_density(*args), (0, 1, 2))
-        density, (params_slope, *row_slopes) = weighted(params, state, shock)
+    def of_density(*row: Any) -> tuple[Any, Any]:
+        density, (params_slope, *row_slopes) = _density(model, params, *row)
         return (density, params_slope), row_slopes
 
     def of_state(later: State, row: tuple[Any, ...]) -> tuple[State, State]:
@@ -88,7 +97,7 @@ def loglik_and_gradient(
         indirect, more = blocks.across(of_step, state, shock, later)
         return (_add(sums, (density, _add(direct, indirect))), state_slope), _add(shock_slope, more)
 
-    states = lax.scan(partial(blocks.along, forward), first, rows)[1]
+    states = lax.scan(partial(blocks.along, _recursion(model, params, first)), first, rows)[1]
     zeros = jax.tree.map(jnp.zeros_like, ((constant, params), first))
     ((total, params_slope), state_slope), shock_slopes = lax.scan(
         backward, zeros, (states, rows), reverse=True
@@ -99,7 +108,7 @@ def loglik_and_gradient(
 
 
 def loglik_and_scores(
-    model: Model, prepare: Preparation, sample: Sample, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
     (params, first, shocks, constant), linear = jax.linearize(
@@ -111,29 +120,104 @@ def loglik_and_scores(
     moving_mean = sample.exog.shape[1] or model.mean_model.parameters(1)
     if not moving_mean and type(model).observations is Model.observations:
         shock_changes = None
-    blocks = Blocks.of(*sample.returns.shape)
+    forward = _Forward(model, blocks, params, first, params_change, constant_change)
+    turns_matrices = blocks.width > 1 and sample.returns.shape[1] > 1
+    one_block = forward.in_two_passes if turns_matrices else forward.in_one_pass
 
-    def with_changes(method: Callable[..., Any], carried: Any, shock: Any, change: Any) -> Any:
-        def moved(params: Params, state: State, moving: Any) -> Any:
-            return method(params, state, shock if moving is None else moving)
-
-        value, linear = jax.linearize(moved, params, carried[0], None if change is None else shock)
-        return value, jax.vmap(linear)(params_change, carried[1], change)
-
-    def of_step(carried: Any, row: tuple[Any, ...]) -> tuple[Any, Any]:
-        shock, change, weight = row
-        later = with_changes(model.step, carried, shock, change)
-        return later, filtering.keep_if(weight > 0, carried, (first, first_change))
-
-    def of_density(carried: Any, shock: Any, change: Any, weight: Scalar) -> tuple[Any, None]:
-        density, score = with_changes(model.log_density, carried, shock, change)
-        score = lax.optimization_barrier(weight * (score + constant_change))
-        return (weight * (density + constant), score, outer(score)), None
-
-    def forward(carry: tuple[Any, Any], block: tuple[Any, ...]) -> tuple[tuple[Any, Any], None]:
-        carried, each = blocks.along(of_step, carry[0], block)
-        return (carried, _add(carry[1], blocks.across(of_density, each, *block)[0])), None
+    def add_block(carry: tuple[Any, Any], block: tuple[Any, ...]) -> tuple[tuple[Any, Any], None]:
+        carried, sums = one_block(carry[0], *block)
+        return (carried, _add(carry[1], sums)), None
 
     zeros = jax.tree.map(jnp.zeros_like, (constant, point, outer(point)))
     rows = (*blocks.cut((shocks, shock_changes)), blocks.cut(sample.weights, "constant"))
-    return lax.scan(forward, ((first, first_change), zeros), rows)[0][1]
+    total, gradient, information = lax.scan(add_block, ((first, first_change), zeros), rows)[0][1]
+    return total + sample.weights.sum() * constant, gradient, information
+
+
+class _Forward(NamedTuple):
+    """Take a state and its changes through one block, and sum the densities and the scores.
+
+    A change is the derivative in each parameter, along the first axis. The shocks' may be `None`.
+    """
+
+    model: Model
+    blocks: Blocks
+    params: Params
+    first: State
+    params_change: Params
+    constant_change: Vector
+
+    def _with_change(self, method: Any, carried: Any, shock: Any, change: Any) -> tuple[Any, Any]:
+        def moved(params: Params, state: State, moving: Any) -> Any:
+            return method(params, state, shock if moving is None else moving)
+
+        state, state_change = carried
+        value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
+        return value, jax.vmap(linear)(self.params_change, state_change, change)
+
+    def _products(self, score: Vector, weight: Scalar) -> tuple[Vector, Matrix]:
+        score = lax.optimization_barrier(jnp.where(weight > 0, score + self.constant_change, 0))
+        return score, outer(score)
+
+    def in_one_pass(self, carried: Any, *block: Any) -> tuple[Any, Any]:
+        def of_step(carried: Any, row: tuple[Any, ...]) -> tuple[Any, Any]:
+            later = self._with_change(self.model.step, carried, *row[:2])
+            return filtering.keep_if(row[2] > 0, later, carried), carried
+
+        def of_density(carried: Any, shock: Any, change: Any, weight: Scalar) -> tuple[Any, None]:
+            density, score = self._with_change(self.model.log_density, carried, shock, change)
+            return (weight * density, *self._products(score, weight)), None
+
+        carried, each = self.blocks.along(of_step, carried, block)
+        return carried, self.blocks.across(of_density, each, *block)[0]
+
+    def in_two_passes(self, carried: Any, shock: Any, change: Any, weight: Any) -> tuple[Any, Any]:
+        """The changes meet the density's slope in a second pass, and so are never stored."""
+        model, blocks, params = self.model, self.blocks, self.params
+
+        def of_density(state: State, shock: Any, change: Any, weight: Scalar) -> tuple[Any, Any]:
+            density, (params_slope, own, shock_slope) = _density(
+                model, params, state, shock, weight
+            )
+            # XLA would go on multiplying the zero slopes of those that are not read.
+            read = _read_by(model.log_density, params, state, shock)
+            direct = _contracted(
+                list(compress(jax.tree.leaves(params_slope), read)),
+                list(compress(jax.tree.leaves(self.params_change), read)),
+                jnp.zeros_like(self.constant_change),
+            )
+            return density, (
+                own,
+                direct if change is None else _contracted(shock_slope, change, direct),
+            )
+
+        def of_step(state_change: State, row: tuple[Any, ...]) -> tuple[State, Vector]:
+            state, shock, change, own, direct = row
+            later_change = self._with_change(model.step, (state, state_change), shock, change)[1]
+            return later_change, _contracted(own, state_change, direct)
+
+        recursion = _recursion(model, params, self.first)
+        state, states = blocks.along(recursion, carried[0], (shock, weight))
+        density, slopes = blocks.across(of_density, states, shock, change, weight)
+        state_change, scores = blocks.along(of_step, carried[1], (states, shock, change, *slopes))
+        sums = blocks.across(lambda *row: (self._products(*row), None), scores, weight)[0]
+        return (state, state_change), (density, *sums)
+
+
+def _contracted(slopes: Any, changes: Any, start: Vector) -> Vector:
+    """`start` plus the inner product of the slopes with each parameter's changes."""
+    for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
+        terms = slope * change
+        if terms.ndim > 2:
+            # In one long sum, each addition would wait for the one before.
+            terms = computed_once(terms.sum(1))
+        start = start + terms.sum(range(1, terms.ndim))
+    return start
+
+
+def _read_by(function: Callable[..., Any], *args: Any) -> list[bool]:
+    """Whether the function reads each leaf of its first argument."""
+    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    read = {id(each) for equation in jaxpr.eqns for each in equation.invars}
+    read |= set(map(id, jaxpr.outvars))
+    return [id(each) in read for each in jaxpr.invars[: len(jax.tree.leaves(args[0]))]]

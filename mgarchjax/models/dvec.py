@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags
 from mgarchjax.numerics import linalg
@@ -15,18 +14,6 @@ _ENTRIES = {"matrix": "triangle", "vector": "column", "scalar": "model"}
 _STARTS = ((0.04, 0.93), (0.015, 0.98), (0.1, 0.75))
 # A matrix of rank one is a saddle, so a start keeps its entries off the diagonal a little smaller.
 _START_CORRELATION = {"A": 0.9, "B": 0.995}
-
-
-def with_positive_diagonal(root: Array) -> Array:
-    """The entries of a lower triangle, with the sign of each column set by its diagonal."""
-    columns = np.tril_indices(int((2 * len(root)) ** 0.5))[1]
-    return jnp.where(root[(columns * (columns + 3)) // 2] < 0, -root, root) + 0.0
-
-
-def squared_root(root: Array, dim: int) -> Matrix:
-    """LL′, from the entries of a lower triangle."""
-    lower = linalg.lower_triangle(root, dim)
-    return linalg.matmul(lower, lower.T)
 
 
 class DVEC(LaggedModel):
@@ -98,21 +85,21 @@ class DVEC(LaggedModel):
         for name, form in (self.forms | ({} if self.targeting else {"C": "matrix"})).items():
             root = theta[name]
             if form == "matrix":
-                theta[name] = with_positive_diagonal(root)
+                theta[name] = linalg.with_positive_diagonal(root)
             else:
                 theta[name] = jnp.where(root.ravel()[0] < 0, -root, root)
         return theta
 
     def coefficients(self, params: Params) -> Params:
         squares = {
-            "matrix": lambda root: squared_root(root, len(params["S"])),
+            "matrix": lambda root: linalg.squared_root(root, len(params["S"])),
             "vector": linalg.outer,
             "scalar": jnp.square,
         }
         return {f"{name}²": squares[form](params[name]) for name, form in self.forms.items()}
 
     def free_intercept(self, params: Params) -> Matrix:
-        return squared_root(params["C"], len(params["S"]))
+        return linalg.squared_root(params["C"], len(params["S"]))
 
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
         return params[f"A{lag}²"] * as_matrix(news[0])

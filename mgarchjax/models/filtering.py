@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from mgarchjax.errors import ModelError
 from mgarchjax.models.contract import Model, State, Weights
 from mgarchjax.models.means import Rows
-from mgarchjax.models.stages import Sample
+from mgarchjax.models.stages import Sample, Transform
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.fusion import fusing
 from mgarchjax.numerics.linalg import Scalar, Vector
@@ -32,6 +33,16 @@ def residuals_of(model: Model, theta: Params, sample: Sample) -> Rows:
     offsets = regression_offsets(theta, sample.exog, sample.returns.shape[1])
     state = first_mean_state(model, sample)
     return model.mean_model.residuals(theta, state, sample.returns, offsets)
+
+
+class Residuals(Transform):
+    """The returns less the mean of `model`."""
+
+    model: Model = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        residuals = residuals_of(self.model, theta, sample)
+        return sample._replace(returns=residuals, exog=sample.exog[:, :0]), jnp.zeros(())
 
 
 def with_derived(model: Model, theta: Params, moments: Params) -> Params:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mgarchjax.models import filtering
 from mgarchjax.models.contract import Model, Weights
 from mgarchjax.models.correlations import Uncorrelated
+from mgarchjax.models.filtering import Residuals
 from mgarchjax.models.garch import GARCH, MOST_PERSISTENCE
 from mgarchjax.models.lagged import LaggedModel, News, Pending, check_orders, lag_names, symmetric
 from mgarchjax.models.means import Rows
@@ -258,14 +259,6 @@ class LeastSquares(Model):
 
     def log_constant(self, params: Params, dim: int) -> Scalar:
         return -jnp.log(params["variances"]).sum() / 2
-
-
-class Residuals(Transform):
-    model: Model = eqx.field(static=True)
-
-    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
-        residuals = filtering.residuals_of(self.model, theta, sample)
-        return sample._replace(returns=residuals, exog=sample.exog[:, :0]), jnp.zeros(())
 
 
 class EuclideanScale(Spherical):

@@ -8,7 +8,6 @@ from jax import lax
 from mgarchjax.models import filtering
 from mgarchjax.models.bekk import BEKK
 from mgarchjax.models.contract import Model, Weights, check_size
-from mgarchjax.models.dvec import squared_root, with_positive_diagonal
 from mgarchjax.models.lagged import (
     LaggedModel,
     News,
@@ -100,7 +99,9 @@ class VEC(LaggedModel):
         return points
 
     def canonical(self, theta: Params) -> Params:
-        return theta if self.targeting else {**theta, "C": with_positive_diagonal(theta["C"])}
+        return (
+            theta if self.targeting else {**theta, "C": linalg.with_positive_diagonal(theta["C"])}
+        )
 
     def notes(self, theta: Params) -> list[str]:
         return [
@@ -171,7 +172,7 @@ class VEC(LaggedModel):
         return _STIFFNESS * excess + (super().penalty(params) if self.targeting else 0.0)
 
     def free_intercept(self, params: Params) -> Matrix:
-        return squared_root(params["C"], len(params["S"]))
+        return linalg.squared_root(params["C"], len(params["S"]))
 
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
         return _applied(params[f"A{lag}"], as_matrix(news[0]))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array
 
 from mgarchjax.numerics.fusion import computed_once, fusing
@@ -23,36 +24,41 @@ _write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices
 
 
 class Blocks(NamedTuple):
-    """`count` blocks of `width` rows. A recursion takes `unroll` rows in one turn of its loop."""
+    """`number` blocks of `width` rows. A recursion takes `unroll` rows in one turn of its loop."""
 
-    count: int
+    number: int
     width: int
     unroll: int
 
     @classmethod
+    def of_one_row(cls, rows: int) -> "Blocks":
+        return cls(rows, 1, 1)
+
+    @classmethod
     def of(cls, rows: int, dim: int) -> "Blocks":
-        if dim > _MOST_COLUMNS:
-            return cls(rows, 1, 1)
-        count = -(-rows // (_MOST_ROWS if dim > 1 else _MOST_ROWS_OF_ONE_COLUMN))
-        groups = -(-rows // (_GROUP * count))
+        # Two columns have a closed form, which leaves little to gain.
+        if dim == 2 or dim > _MOST_COLUMNS:
+            return cls.of_one_row(rows)
+        number = -(-rows // (_MOST_ROWS if dim > 1 else _MOST_ROWS_OF_ONE_COLUMN))
+        groups = -(-rows // (_GROUP * number))
         if dim == 1:
             # The loop's own overhead is several times such a step.
-            return cls(count, _GROUP * groups, _GROUP if fusing() else 1)
+            return cls(number, _GROUP * groups, _GROUP if fusing() else 1)
         # At a stride of a power of two, a matrix's entries would compete for a few cache sets.
-        return cls(count, _GROUP * (groups | 1), 1)
+        return cls(number, _GROUP * (groups | 1), 1)
 
     def cut(self, rows: Any, mode: str = "edge") -> Any:
         """Split the first axis of every leaf into blocks, after padding it as `jnp.pad` does."""
 
         def cut_leaf(leaf: Array) -> Array:
-            missing = self.count * self.width - len(leaf)
+            missing = self.number * self.width - len(leaf)
             padded = jnp.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1), mode)
-            return padded.reshape(self.count, self.width, *leaf.shape[1:])
+            return padded.reshape(self.number, self.width, *leaf.shape[1:])
 
         return jax.tree.map(cut_leaf, rows)
 
     def joined(self, blocks: Any, rows: int) -> Any:
-        total = self.count * self.width
+        total = self.number * self.width
         return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:rows], blocks)
 
     def along(self, step: Callable[..., Any], carry: Any, rows: Any, reverse: bool = False) -> Any:
@@ -99,4 +105,7 @@ class Blocks(NamedTuple):
 
 def _rows_last(leaf: Array) -> Array:
     turned = jnp.moveaxis(leaf, 0, -1)
-    return turned if leaf.size == len(leaf) else computed_once(turned)
+    if leaf.size == len(leaf):
+        return turned
+    # Left to itself, XLA may merely relabel the axes and leave the entries where they were.
+    return computed_once(with_layout_constraint(turned, Layout(tuple(range(leaf.ndim)))))

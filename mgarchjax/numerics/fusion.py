@@ -33,6 +33,7 @@ _FUSIBLE = frozenset(
     broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice empty
     eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
+    layout_constraint
     log log1p logistic lt max min mul ne neg not optimization_barrier or pad polygamma pow
     reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
     scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt square squeeze
@@ -41,6 +42,7 @@ _FUSIBLE = frozenset(
 )
 # The attribute is XLA's own and may change, so it is set only under the releases that were tested.
 _NEWEST_TESTED_JAX = (0, 12)
+_FIRST_WITH_BARRIERS = (0, 11, 1)
 
 _fusing: ContextVar[bool] = ContextVar("fusing", default=False)
 
@@ -68,11 +70,11 @@ def allow_fusing(allowed: bool) -> Iterator[None]:
 def computed_once(value: jax.Array) -> jax.Array:
     """Keep XLA from computing `value` again inside each of its consumers.
 
-    A barrier alone is erased before operations are fused. But XLA never repeats a division, and
-    one by a hidden 1 is erased only afterwards.
+    Older releases erase a barrier before they fuse operations. But they never repeat a division,
+    and erase one by a hidden 1 only afterwards.
     """
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        return value
+    if jax.__version_info__ >= _FIRST_WITH_BARRIERS or value.dtype.kind != "f":
+        return lax.optimization_barrier(value)
     # Tied to the value, the 1 cannot be moved out of a loop.
     return value / lax.optimization_barrier((value, jnp.ones_like(value)))[1]
 

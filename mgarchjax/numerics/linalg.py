@@ -92,6 +92,18 @@ def lower_triangle(entries: Array, size: int, *, strict: bool = False) -> Matrix
     )
 
 
+def with_positive_diagonal(root: Array) -> Array:
+    """The entries of a lower triangle, with the sign of each column set by its diagonal."""
+    columns = np.tril_indices(int((2 * len(root)) ** 0.5))[1]
+    return jnp.where(root[(columns * (columns + 3)) // 2] < 0, -root, root) + 0.0
+
+
+def squared_root(root: Array, dim: int) -> Matrix:
+    """LL′, from the entries of a lower triangle."""
+    lower = lower_triangle(root, dim)
+    return matmul(lower, lower.T)
+
+
 def take(array: Array, rows: tuple[int, ...]) -> Array:
     """`array[rows]` by slices, whose derivative needs no scatter."""
     runs = np.split(np.array(rows), np.flatnonzero(np.diff(rows) != 1) + 1)

@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -160,11 +161,16 @@ class Layout:
                     limits.append(Limit(np.concatenate(groups), weights, bound, sign))
         return limits
 
+    def normals(self, chosen: np.ndarray) -> np.ndarray:
+        """A row of inward weights for each of the limits where `chosen` is true."""
+        rows = np.zeros((np.count_nonzero(chosen), self.size))
+        for row, limit in zip(rows, compress(self.limits, chosen), strict=True):
+            row[limit.positions] = limit.sign * limit.weights
+        return rows
+
     @cached_property
     def region(self) -> Region:
-        rows = np.zeros((len(self.limits), self.size))
-        for row, limit in zip(rows, self.limits, strict=True):
-            row[limit.positions] = limit.sign * limit.weights
+        rows = self.normals(np.ones(len(self.limits), bool))
         floors = np.array([limit.sign * limit.bound for limit in self.limits], float)
         return Region(self.declared("lower"), self.declared("upper"), rows, floors)
 

@@ -103,11 +103,6 @@ def _batched(equation: JaxprEqn, operands: list[_Value], width: int) -> list[Arr
         return [lax.concatenate([each.spread(width) for each in operands], options["dimension"])]
     if name == "pad" and not operands[1].batched:
         return [lax.pad(first, operands[1].array, (*options["padding_config"], (0, 0, 0)))]
-    if name == "reduce_sum":
-        # Only a short sum is unrolled, which leaves the batch as the innermost loop.
-        for axis in sorted(options["axes"], reverse=True):
-            first = computed_once(first.sum(axis))
-        return [first]
     if name == "optimization_barrier":
         return [computed_once(each.spread(width)) for each in operands]
     if name == "log" and first.dtype == jnp.float64:

@@ -62,21 +62,19 @@ def test_dcc_agrees_with_rmgarch(name, options, returns_of):
     assert fit.loglik == pytest.approx(case["loglik"], abs=0.3)
     assert fit.params.to_dict() == pytest.approx(by_our_labels(case["params"]), abs=1e-3)
     np.testing.assert_allclose(fit.forecast(1).covariance[0], case["forecast_1"], atol=2e-3)
-    theirs = by_our_labels(case["stderr"])
-    if options:
-        for label in ("a1", "b1"):
-            assert fit.stderr()[label] == pytest.approx(theirs[label], rel=0.2)
-        return
-    # Ours are 22% and 26% larger here. rmgarch takes A⁻¹BA⁻¹ where the sandwich is A⁻¹BA⁻ᵀ, and A
-    # is not symmetric. With its formula, our A and B give its figures.
+    # rmgarch takes A⁻¹BA⁻¹ where the sandwich is A⁻¹BA⁻ᵀ, and A is not symmetric. So its errors
+    # are smaller than ours, and with its formula our A and B give its figures.
     blocks = fit._inference._blocks
     order = np.argsort(np.concatenate([block.slots for block in blocks]))
     inverse = np.linalg.inv(np.vstack([block.jacobian for block in blocks])[order])
     scores = np.hstack([block.terms for block in blocks])[:, order]
     untransposed = np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse))
-    np.testing.assert_allclose(untransposed[-2:], [theirs["a1"], theirs["b1"]], rtol=0.01)
-    sandwich = np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse.T))
-    np.testing.assert_allclose(fit.stderr(), sandwich, rtol=0.01)
+    theirs = list(case["stderr"].values())[12:]
+    np.testing.assert_allclose(untransposed[12:], theirs, rtol=0.01)
+    if not options:
+        # Under the normal law, what a row adds by way of Q̄ is negligible.
+        sandwich = np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse.T))
+        np.testing.assert_allclose(fit.stderr(), sandwich, rtol=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::mgarchjax.errors.StationarityWarning")

@@ -40,7 +40,7 @@ def test_a_fit_on_a_low_peak_is_lifted_by_the_model_that_it_contains(table, retu
     small = table.fits["BEKK(kind='diagonal')"]
     zeros = {label: 0.0 for label in small.params.index if label[0] in "AB"}
     zeros |= {"A2[DAX]": 0.0, "A2[FTSE]": 0.0}
-    stuck = mg.fit(mg.BEKK(2, 1, kind="diagonal"), returns, start=zeros)
+    stuck = mg.fit(mg.BEKK(2, 1, kind="diagonal"), returns, start=zeros, starts=1)
     assert stuck.loglik < small.loglik - 10
     lifted = selection._improved(stuck, [small], [small])
     # Strictly higher, so the second lag has left its saddle at zero.

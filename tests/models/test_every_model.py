@@ -6,8 +6,11 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import mgarchjax as mg
+from mgarchjax.estimation.objective import problem_of
+from mgarchjax.models.correlations import ConstantCorrelation, DynamicCorrelation
 from mgarchjax.models.layouts import layout_of, scales_of, starting_vectors
 from mgarchjax.models.stages import Sample
+from mgarchjax.numerics.programs import Program
 from tests import plain
 
 RETURNS = mg.datasets.load("eustocks").to_numpy()[200:260] * [1, 2, 0.5, 1]
@@ -62,6 +65,37 @@ def test_scores_and_hessian_agree_with_finite_differences(model, dim):
     np.testing.assert_allclose(scores(vector).sum(0), differences(value), rtol=1e-5, atol=1e-5)
     slopes = differences(lambda at: np.asarray(scores(at)).sum(0))
     np.testing.assert_allclose(hessian, slopes, rtol=1e-4, atol=1e-6 * np.abs(slopes).max())
+
+
+@Program
+def searched(model, point, returns, count, wanted):
+    sample = Sample.of(returns, returns[:, :0], count)
+    problem = problem_of(model, sample, np.ones(len(point)), np.ones(len(point), bool))
+    return problem.evaluate(point, wanted)
+
+
+@pytest.mark.parametrize(
+    ("model", "dim", "length"),
+    [
+        (mg.GARCH(1, 2, dist="t"), 1, 4160),
+        (DynamicCorrelation(mean="zero", dist="t", corrected=True), 3, 320),
+        (ConstantCorrelation(mean="zero", dist="t"), 3, 320),
+        (mg.BEKK(kind="scalar"), 2, 320),
+    ],
+    ids=repr,
+)
+def test_the_search_has_the_scores_of_plain_autodiff_whatever_the_padding(model, dim, length):
+    returns = np.resize(mg.datasets.load("eustocks").to_numpy()[:, :dim], (length, dim))
+    count = length // 2 + 5
+    theta = ordinary_point(model, returns[:count])
+    loglik, scores = jax.jit(lambda *args: (mg.loglik(*args), mg.scores(*args)), static_argnums=0)(
+        model, theta, returns[:count]
+    )
+    for wanted in map(np.array, (False, True)):
+        found = searched(model, ravel_pytree(theta)[0], returns, np.array(count), wanted)
+        assert -found.value == pytest.approx(float(loglik), rel=1e-13)
+        np.testing.assert_allclose(-found.gradient, scores.sum(0), rtol=1e-9)
+    np.testing.assert_allclose(found.information, scores.T @ scores, rtol=1e-9)
 
 
 def compiled_loglik(model, theta, returns):

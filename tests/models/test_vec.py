@@ -113,7 +113,7 @@ def test_lost_definiteness_is_named():
     covariances = np.array([np.eye(2), [[1, 2], [2, 1]], np.full((2, 2), np.nan)])
     with pytest.raises(mg.ModelError, match="not positive definite 2 steps ahead"):
         definiteness.check_covariances(mg.VEC(), covariances, "steps ahead")
-    with pytest.warns(mg.MGARCHWarning, match=re.escape("2 of 3 forecasts of VEC()")):
+    with pytest.warns(mg.MGARCHWarning, match=re.escape("1 of 3 forecasts of VEC()")):
         definiteness.warn_of_forecasts(mg.VEC(), covariances)
     paths = np.zeros((4, 6, 2))
     paths[1, 4:] = np.nan
