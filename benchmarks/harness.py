@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import Any, NamedTuple
 
-_WARM_SECONDS = 3.0
+_WARM_SECONDS = 2.0
 _MOST_WARM_RUNS = 40
 
 
@@ -51,15 +51,22 @@ def measure(
     return Timing(time.perf_counter() - start, *json.loads(done.stdout.splitlines()[-1]))
 
 
-def whole_process(
-    job: Callable[..., Callable[[], Any]], *args: Any, repeats: int = 3
-) -> tuple[float, float]:
-    """One run as a whole process: with an empty cache, and at best with a full one."""
+def in_turns(jobs: list[tuple], rounds: int, warm: bool = True) -> list[list[Timing]]:
+    """Each job's timings. The jobs alternate, so that a slow spell of the machine hits them all.
+
+    The first round has nothing cached, and the later ones have all that it compiled.
+    """
     with tempfile.TemporaryDirectory() as cache:
-        cold, *cached = (
-            measure(job, *args, warm=False, cache=cache).process for _ in range(1 + repeats)
-        )
-    return cold, min(cached)
+        timings = [[measure(*job, warm=warm, cache=cache) for job in jobs] for _ in range(rounds)]
+    return [list(each) for each in zip(*timings, strict=True)]
+
+
+def best_warm(jobs: list[tuple], rounds: int) -> list[Timing]:
+    """Each job's first timing, which has the peak memory of compiling, with its best warm time."""
+    return [
+        each[0]._replace(warm=min(timing.warm for timing in each))
+        for each in in_turns(jobs, rounds)
+    ]
 
 
 def command_seconds(arguments: list[str], cache: str) -> float:
@@ -106,6 +113,8 @@ def peak_megabytes() -> float:
 def _serve(module: str, name: str, args: list[Any], warm: bool) -> None:
     warnings.simplefilter("ignore")
     run = getattr(import_module(module), name)(*args)
+    # A long job that has warmed itself up is timed once.
+    warm = warm and not getattr(run, "warmed", False)
     seconds: list[float] = []
     while not seconds or (
         warm and len(seconds) <= _MOST_WARM_RUNS and sum(seconds[1:]) < _WARM_SECONDS

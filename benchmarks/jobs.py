@@ -77,8 +77,12 @@ def scivol_rolling_dcc(columns: int, refits: int):
             margin.log_likelihood for margin in result.univariate_results
         )
 
+    def run():
+        return {"loglik": [total(window.result) for window in roll(returns).windows]}
+
     roll(returns[:WINDOW])
-    return lambda: {"loglik": [total(window.result) for window in roll(returns).windows]}
+    run.warmed = True
+    return run
 
 
 def scivol_rolling_garch(refits: int):

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import jobs
 from benchmarks.data import has_dow
-from benchmarks.harness import command_seconds, duration, measure, print_table, whole_process
+from benchmarks.harness import best_warm, command_seconds, duration, in_turns, print_table
 
 DCC = "DCC(mean='zero')"
 
@@ -36,21 +36,22 @@ def rolling_rows(quick: bool) -> Iterator[list[str]]:
             f"{ours.megabytes:.0f} / {theirs.megabytes:.0f}",
         ]
 
-    refits = 128 if quick else 859
-    ours = measure(jobs.our_rolling, "GARCH(mean='zero')", 1, refits)
-    yield row("GARCH(1,1)", ours, measure(jobs.scivol_rolling_garch, refits), refits)
-    for columns, count in [
-        (4, refits),
-        (10, 128 if quick else 500),
-        *([] if quick else [(30, 128)]),
-    ]:
-        theirs = measure(jobs.scivol_rolling_dcc, columns, count, warm=False)
-        yield row(
-            f"DCC, d = {columns}", measure(jobs.our_rolling, DCC, columns, count), theirs, count
-        )
-        if columns == 4:
-            ours = measure(jobs.our_rolling, "BEKK(mean='zero')", 4, count)
-            yield row("full BEKK, d = 4, against its DCC", ours, theirs, count, comparable=False)
+    refits, rounds = (128, 1) if quick else (859, 3)
+    garch = [
+        (jobs.our_rolling, "GARCH(mean='zero')", 1, refits),
+        (jobs.scivol_rolling_garch, refits),
+    ]
+    yield row("GARCH(1,1)", *best_warm(garch, rounds), refits)
+
+    def dcc(columns: int, count: int) -> list[tuple]:
+        return [(jobs.our_rolling, DCC, columns, count), (jobs.scivol_rolling_dcc, columns, count)]
+
+    bekk_job = (jobs.our_rolling, "BEKK(mean='zero')", 4, refits)
+    ours, theirs, bekk = best_warm([*dcc(4, refits), bekk_job], rounds)
+    yield row("DCC, d = 4", ours, theirs, refits)
+    for columns, count in [(10, 128)] if quick else [(10, 500), (30, 128)]:
+        yield row(f"DCC, d = {columns}", *best_warm(dcc(columns, count), 1), count)
+    yield row("full BEKK, d = 4, against its DCC", bekk, theirs, refits, comparable=False)
 
 
 def fit_cases(quick: bool) -> Iterator[tuple[str, tuple, tuple]]:
@@ -75,8 +76,8 @@ def fit_cases(quick: bool) -> Iterator[tuple[str, tuple, tuple]]:
 
 
 def fit_rows(quick: bool) -> Iterator[list[str]]:
-    for name, our_job, their_job in fit_cases(quick):
-        ours, theirs = measure(*our_job), measure(*their_job)
+    for name, *sides in fit_cases(quick):
+        ours, theirs = best_warm(sides, 1 if quick or "composite" in name else 3)
         reached = (
             ours.result["loglik"] and f"{ours.result['loglik']:.2f} / {theirs.result['loglik']:.2f}"
         )
@@ -92,18 +93,11 @@ def fit_rows(quick: bool) -> Iterator[list[str]]:
 
 
 def process_rows(quick: bool) -> Iterator[list[str]]:
-    for name, our_job, their_job in list(fit_cases(True))[: 1 if quick else None]:
-        (our_cold, ours), (their_cold, theirs) = whole_process(*our_job), whole_process(*their_job)
-        yield [name, *map(duration, (our_cold, their_cold, ours, theirs)), f"{ours / theirs:.2f}"]
-    if not quick:
-        job = (jobs.our_rolling, DCC, 4, 859)
-        our_cold, ours = whole_process(*job, repeats=1)
-        theirs = measure(jobs.scivol_rolling_dcc, 4, 859, warm=False).process
-        yield [
-            "859 DCC refits, d = 4 (scivol)",
-            *map(duration, (our_cold, theirs, ours, theirs)),
-            f"{ours / theirs:.2f}",
-        ]
+    for name, *sides in list(fit_cases(True))[: 1 if quick else None]:
+        timings = in_turns(sides, 6, warm=False)
+        cold = [each[0].process for each in timings]
+        ours, theirs = (min(timing.process for timing in each[1:]) for each in timings)
+        yield [name, *map(duration, (*cold, ours, theirs)), f"{ours / theirs:.2f}"]
 
 
 def command_rows(quick: bool) -> Iterator[list[str]]:

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from mgarchjax.numerics import cache
 
 # The pure functions follow the caller's precision, and the tests compare them in float64.
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects that last, and the collector would keep walking through them.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
