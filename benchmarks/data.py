@@ -22,7 +22,7 @@ def panel(columns: int, rows: int | None = None) -> np.ndarray:
         values = np.loadtxt(_EUSTOCKS, delimiter=",", skiprows=1)
     elif columns <= 30 and (rows or 0) <= 5521 and has_dow():
         path = Path(os.environ["MGARCHJAX_TEST_DATA"]) / "dow30.csv"
-        values = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, columns + 1))
+        values = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, columns + 1), ndmin=2)
     else:
         values = simulated(rows or 2000, columns)
     values = values[-(rows or len(values)) :, :columns]

@@ -23,7 +23,7 @@ from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 # Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
 MOST_PERSISTENCE = 1 - 1.0001e-6
 # The sums of α and of β at each kind of peak: the usual one, nearly ARCH, and a slow drift.
-_STARTS = ((0.06, 0.92), (0.15, 0.25), (0.0, 0.9995))
+_STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995))
 
 
 class GARCH(LaggedModel):
