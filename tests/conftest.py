@@ -15,10 +15,12 @@ gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def share_programs_among_the_workers(tmp_path_factory, worker_id):
+def shared_cache(tmp_path_factory, worker_id):
+    """Where the workers, and the processes that they start, keep their compiled programs."""
     run = tmp_path_factory.getbasetemp()
     cache._folder = (run if worker_id == "master" else run.parent) / "programs"
     cache._folder.mkdir(exist_ok=True)
+    return str(cache._folder)
 
 
 @pytest.fixture(scope="session")

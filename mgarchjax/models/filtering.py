@@ -14,7 +14,6 @@ from mgarchjax.models.contract import Model, State, Weights
 from mgarchjax.models.means import Rows
 from mgarchjax.models.stages import Sample, Transform
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.fusion import fusing
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.numerics.parameters import Params
 
@@ -81,9 +80,7 @@ def scan_states(
         return keep_if(weight > 0, model.step(params, state, shock), state), observe(state, shock)
 
     rows = model.observations(params, residuals, weights)
-    # With one column, the loop's own overhead is several times a step.
-    unroll = 4 if fusing() and residuals.shape[1] == 1 else 1
-    return lax.scan(one_row, model.first_state(params), (rows, weights), unroll=unroll)
+    return lax.scan(one_row, model.first_state(params), (rows, weights))
 
 
 def row_logliks(

@@ -33,12 +33,6 @@ def assert_same_run():
 
 
 @pytest.fixture(scope="session")
-def shared_cache(tmp_path_factory):
-    """Where the processes that the tests start keep their compiled programs."""
-    return str(tmp_path_factory.mktemp("programs"))
-
-
-@pytest.fixture(scope="session")
 def run_python(shared_cache):
     """Run code in a new process, which has `mg` and `dollar`."""
     preamble = (

@@ -46,7 +46,10 @@ def test_the_whole_search_is_one_kernel_and_equals_the_plain_compilation(monkeyp
     assert any("xla_cpu_small_call" in entry and " while(" not in entry for entry in entries)
     monkeypatch.setenv("MGARCHJAX_FUSE", "0")
     monkeypatch.setattr(search_chains, "_compiled", type(search_chains._compiled)())
-    np.testing.assert_allclose(mg.fit(mg.GARCH(), SERIES).params, fused.params, rtol=1e-6)
+    plain = mg.fit(mg.GARCH(), SERIES)
+    assert plain.loglik == pytest.approx(fused.loglik, abs=1e-9)
+    # The two round differently, so they stop at different points within the search's tolerance.
+    np.testing.assert_allclose(plain.params, fused.params, atol=1e-6)
 
 
 def test_a_kept_program_is_not_traced_again_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
