@@ -8,8 +8,10 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 _WARM_SECONDS = 2.0
@@ -87,6 +89,16 @@ def package() -> Any:
     if os.environ.get("BENCHMARK_CACHE"):
         mgarchjax.enable_compilation_cache()
     return mgarchjax
+
+
+@contextmanager
+def checkout(commit: str) -> Iterator[str]:
+    """A folder with the package as it was at `commit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "-C", Path(__file__).parent.parent, "archive", commit, "mgarchjax"]
+        packed = subprocess.run(archive, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+        yield folder
 
 
 def print_table(title: str, heading: list[str], rows: Iterable[list[Any]]) -> None:

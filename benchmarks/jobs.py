@@ -1,5 +1,7 @@
 """What is timed. Each job prepares its data and returns a function that gives the likelihood."""
 
+import sys
+
 import numpy as np
 
 from benchmarks.data import panel
@@ -100,3 +102,10 @@ def scivol_rolling_garch(refits: int):
         return {"loglik": [fit.log_likelihood for fit in fits]}
 
     return run
+
+
+def from_folder(folder: str, job: str, *args):
+    """Another job of this module, run by the copy of the package in `folder`."""
+    sys.path.insert(0, folder)
+    assert package().__file__.startswith(folder)
+    return globals()[job](*args)

@@ -17,14 +17,21 @@ import numpy as np
 import pandas as pd
 
 import mgarchjax as mg
-from mgarchjax.estimation.estimator import Batch, estimate, map_windows
-from mgarchjax.estimation.fitting import checked_data
-from mgarchjax.estimation.pearson_step import Form, improve, slopes_at
-from mgarchjax.estimation.plan import make_plan
+from mgarchjax.core.layouts import layout_of, scales_of
+from mgarchjax.estimation.estimator import estimate
 from mgarchjax.estimation.status import is_converged
-from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_length
-from mgarchjax.models.layouts import layout_of, scales_of
-from mgarchjax.numerics.threads import parallel_map
+from mgarchjax.estimation.windows import (
+    CHAIN_LENGTH,
+    Batch,
+    Chains,
+    map_windows,
+    pad_rows,
+    padded_length,
+)
+from mgarchjax.methods.options import make_plan
+from mgarchjax.methods.pearson_step import Form, improve, slopes_at
+from mgarchjax.runs.fitting import checked_data
+from mgarchjax.runtime.threads import parallel_map
 
 FORMS = {"PI": Form(False, False), "PIs": Form(True, False), "PIs, safeguarded": Form(True, True)}
 CHAINS_AT_ONCE = 8
@@ -159,9 +166,8 @@ def experiment(design: Design, law: str, rows: int, replications: int) -> Experi
         samples = simulate(design, LAWS[law], rows, count, (list(LAWS).index(law), rows, first))
         exog = samples[0, :, 1:] if design.lags else None
         data = checked_data(design.model, samples[0, :, 0], exog)
-        options = dict.fromkeys(("method", "optimizer", "start", "fixed"))
         batch = as_batch(samples)
-        qml = estimate(make_plan(design.model, *data, starts=1, **options), batch)
+        qml = estimate(make_plan(design.model, *data, starts=1), batch)
         improved, poles = map_windows(every_form, design.model, batch, qml.theta)
         estimates = np.concatenate([qml.theta[:, :, None], improved], 2)
         kept = (batch.chains.counts > 0) & is_converged(qml) & np.isfinite(estimates).all((2, 3))

@@ -5,7 +5,10 @@ Names are imported when first used, so that `mgarchjax --help` does not wait for
 
 import gc
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+from mgarchjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mgarchjax import copulas as copulas
@@ -13,16 +16,14 @@ if TYPE_CHECKING:
     from mgarchjax import implied as implied
     from mgarchjax import plot as plot
 
-__version__ = "0.1.0"
-
 _EXPORTS = {
-    "backtest.baselines": ["baseline"],
-    "backtest.comparison": ["compare"],
-    "backtest.refits": ["rolling"],
-    "backtest.result": ["Rolling"],
-    "backtest.subsampling": ["subsample"],
-    "backtest.subsampling_result": ["Subsampling"],
-    "backtest.storage": ["load"],
+    "results.baselines": ["baseline"],
+    "analysis.comparison": ["compare"],
+    "runs.refits": ["rolling"],
+    "results.rolling": ["Rolling"],
+    "analysis.subsampling": ["subsample"],
+    "analysis.subsampling_result": ["Subsampling"],
+    "results.loading": ["load"],
     "data.reading": ["read_returns"],
     "distributions.politis": ["Politis"],
     "errors": [
@@ -36,27 +37,27 @@ _EXPORTS = {
         "StationarityWarning",
         "StorageError",
     ],
-    "estimation.copula_fit": ["fit_copula"],
-    "estimation.dc_profile": ["DCProfile"],
-    "estimation.dispersion": ["rolling_dispersion"],
-    "estimation.fitting": ["fit"],
-    "estimation.hypotheses": ["likelihood_ratio_test", "spillover_test", "wald_test"],
-    "estimation.likelihood": ["hessian", "loglik", "scores"],
-    "estimation.pearson": ["Pearson"],
-    "estimation.residual_tests": ["describe"],
-    "estimation.result": ["Fit", "Forecast"],
-    "estimation.selection": ["select"],
-    "models.bekk": ["BEKK"],
-    "models.conditional": ["CCC", "DCC"],
-    "models.contract": ["Model"],
-    "models.copula_garch": ["CopulaGARCH"],
-    "models.dvec": ["DVEC"],
-    "models.garch": ["GARCH"],
-    "models.melar": ["MElAR"],
+    "analysis.copula_fit": ["fit_copula"],
+    "methods.dc_profile": ["DCProfile"],
+    "analysis.dispersion": ["rolling_dispersion"],
+    "runs.fitting": ["fit"],
+    "analysis.hypotheses": ["likelihood_ratio_test", "spillover_test", "wald_test"],
+    "core.likelihood": ["hessian", "loglik", "scores"],
+    "methods.pearson": ["Pearson"],
+    "results.residual_tests": ["describe"],
+    "results.fit": ["Fit", "Forecast"],
+    "analysis.selection": ["select"],
+    "models.covariance.bekk": ["BEKK"],
+    "models.correlation.conditional": ["CCC", "DCC"],
+    "core.contract": ["Model"],
+    "models.copula.copula_garch": ["CopulaGARCH"],
+    "models.covariance.dvec": ["DVEC"],
+    "models.univariate.garch": ["GARCH"],
+    "models.covariance.melar": ["MElAR"],
     "models.varma": ["VAR", "VARMA"],
-    "models.vec": ["VEC"],
-    "numerics.cache": ["enable_compilation_cache"],
-    "numerics.parameters": ["Constraint", "Parameter"],
+    "models.covariance.vec": ["VEC"],
+    "runtime.cache": ["enable_compilation_cache"],
+    "declarations.parameters": ["Constraint", "Parameter"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 _SUBMODULES = ["copulas", "datasets", "implied", "plot"]
@@ -64,7 +65,7 @@ _SUBMODULES = ["copulas", "datasets", "implied", "plot"]
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 
 
-def _imported(module: str) -> Any:
+def _imported(module: str) -> ModuleType:
     # Importing JAX and pandas leaves no garbage, yet the collector would keep looking for some.
     collecting = gc.isenabled()
     gc.disable()

@@ -1,5 +1,7 @@
 """Copulas as laws, the Student t functions behind them, and measures of dependence in data."""
 
+from mgarchjax.analysis.copula_fit import CopulaFit
+from mgarchjax.analysis.copula_table import compare_families
 from mgarchjax.distributions.copulas import (
     ClaytonCopula,
     Copula,
@@ -7,8 +9,6 @@ from mgarchjax.distributions.copulas import (
     GumbelCopula,
     StudentCopula,
 )
-from mgarchjax.estimation.copula_fit import CopulaFit
-from mgarchjax.estimation.copula_table import compare_families
 from mgarchjax.evaluation.descriptive import exceedance_correlations
 from mgarchjax.numerics.student import t_cdf, t_quantile
 

@@ -1,6 +1,7 @@
 """What a model implies, for a fit or for given parameter values."""
 
-from mgarchjax.estimation.implied import (
+from mgarchjax.analysis.given_parameters import Process
+from mgarchjax.analysis.implied import (
     arch_stationarity_bound,
     autocorrelation_of_squares,
     is_strictly_stationary,
@@ -9,7 +10,6 @@ from mgarchjax.estimation.implied import (
     moment,
     volatility_impulse_response,
 )
-from mgarchjax.estimation.process import Process
 
 __all__ = [
     "Process",

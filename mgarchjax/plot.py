@@ -4,21 +4,16 @@ Each function returns a Matplotlib figure, which a notebook shows and `savefig` 
 are too many series to draw, it shows a summary or a subset and says which.
 """
 
-from typing import Any
-
-import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
-
-from mgarchjax.backtest.comparison import Runs, checked_loss, checked_name, comparable
-from mgarchjax.backtest.result import Rolling
-from mgarchjax.data.panel import as_panel
-from mgarchjax.errors import InputError
-from mgarchjax.estimation.assessment import Assessed, check_assessed
-from mgarchjax.estimation.portfolio import DRAWS
-from mgarchjax.evaluation import descriptive
-from mgarchjax.report import figures
 from mgarchjax.report.heavy_tails import contours, profile_path
+from mgarchjax.report.plots import (
+    breaches,
+    correlations,
+    cross_correlogram,
+    loss_differences,
+    parameters,
+    qq,
+    volatilities,
+)
 
 __all__ = [
     "breaches",
@@ -31,111 +26,3 @@ __all__ = [
     "qq",
     "volatilities",
 ]
-
-
-def volatilities(result: Any) -> Figure:
-    """Each column's conditional volatility."""
-    check_assessed(result)
-    volatility = result.volatility
-    return figures.plot_volatilities(volatility, result._panel.names, volatility.index)
-
-
-def correlations(result: Assessed) -> Figure:
-    """Each pair's conditional correlation."""
-    check_assessed(result)
-    predictions = result._one_step
-    return figures.plot_correlations(
-        predictions.usable_covariance, result._panel.names, predictions.dates
-    )
-
-
-def cross_correlogram(result: Any, lags: int = 20, *, transform: str = "raw") -> Figure:
-    """Lagged correlations of a result's standardised residuals, or of a table of returns.
-
-    `transform` is "raw", "absolute" or "squared".
-    """
-    if isinstance(result, Assessed):
-        rows, names, what = (
-            result._scaled_residuals(),
-            result._panel.names,
-            "standardised residuals",
-        )
-    else:
-        panel = as_panel(result)
-        rows, names, what = panel.values, panel.names, "returns"
-    values = descriptive.cross_correlogram(rows, lags, transform=transform)
-    title = f"Cross-correlogram of the {transform} {what}"
-    return figures.plot_cross_correlogram(values, len(rows), names, title=title)
-
-
-def qq(result: Assessed) -> Figure:
-    """The standardised residuals against the model's own law.
-
-    A rolling run is held against its median ν, or else against its last refit's law.
-    """
-    from scipy import special
-
-    check_assessed(result)
-    law = result._law
-
-    def quantiles(probabilities: np.ndarray) -> np.ndarray:
-        if law is not None and not law.elliptical:
-            return law.standard_quantiles(probabilities)
-        if law is None or law.nu is None:
-            return special.ndtri(probabilities)
-        nu = np.nanmedian(law.nu)
-        return special.stdtrit(nu, probabilities) * np.sqrt((nu - 2) / nu)
-
-    return figures.plot_qq(result._scaled_residuals(), quantiles, result._panel.names)
-
-
-def parameters(run: Rolling) -> Figure:
-    """The estimates of each refit."""
-    if not isinstance(run, Rolling):
-        raise InputError(f"This needs the result of mg.rolling, not a {type(run).__name__}.")
-    params = run.params
-    return figures.plot_rolling_parameters(params, params.columns, params.index)
-
-
-def breaches(
-    results: Assessed | Runs,
-    weights: Any = None,
-    *,
-    level: float = 0.01,
-    horizon: int = 1,
-    draws: int = DRAWS,
-    seed: int = 0,
-) -> Figure:
-    """A portfolio's returns against its value at risk, for one result or for several runs.
-
-    The other arguments are those of `risk`.
-    """
-    by_name = {"Portfolio": results} if isinstance(results, Assessed) else comparable(results)
-    tables = {
-        name: result.risk(weights, level=level, horizon=horizon, draws=draws, seed=seed)
-        for name, result in by_name.items()
-    }
-    return figures.plot_risk_tables(tables, level)
-
-
-def loss_differences(
-    runs: Runs,
-    *,
-    loss: str = "QLIKE",
-    horizon: int = 1,
-    realized: Any = None,
-    benchmark: Any = None,
-) -> Figure:
-    """The running sum of each run's loss less the benchmark's, which by default is the first."""
-    by_name, loss = comparable(runs), checked_loss(loss, horizon)
-    names = list(by_name)
-    table = pd.DataFrame(
-        {
-            name: run.losses_by_date(horizon=horizon, realized=realized)[loss]
-            for name, run in by_name.items()
-        }
-    )
-    position = 0 if benchmark is None else names.index(checked_name(benchmark, by_name))
-    return figures.plot_loss_differences(
-        table, names, table.index, benchmark=position, title=f"Cumulative difference in {loss}"
-    )

@@ -27,7 +27,14 @@ def write_the_files_that_examples_read():
         prices[column].rename("Close").to_csv(f"{name}.csv")
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        PAGES[0],
+        *(pytest.param(page, marks=pytest.mark.slow) for page in filter(examples, PAGES[1:])),
+    ],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_the_files_that_examples_read()

@@ -1,41 +1,109 @@
+"""The shape of the source: its layers, its folders and its contract."""
+
 import ast
+import graphlib
+import re
+from collections import Counter
 from pathlib import Path
+
+import pytest
 
 import mgarchjax as mg
 
-LAYERS = [
-    "numerics",
-    "data",
-    "distributions",
-    "models",
-    "evaluation",
-    "estimation",
-    "backtest",
-    "report",
-    "cli",
-]
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "mgarchjax"
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+# The manual's table is the rule, so the two cannot drift apart.
+LAYERS = ["errors", "version", *re.findall(r"^\| `(\w+)/` \|", ARCHITECTURE, re.M)]
+# A public submodule sits just below the layer that it opens up.
+PUBLIC = {"datasets": "data", "copulas": "analysis", "implied": "analysis", "plot": "report"}
+PUBLIC |= {"__main__": "cli", "": "report"}
 
 
-def imported_layers(source):
-    for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("mgarchjax."):
-            yield node.module.split(".")[1]
+def name_of(source):
+    return ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+SOURCES = {name_of(source): source for source in PACKAGE.rglob("*.py")}
+
+
+def imports_of(text, package="mgarchjax"):
+    """Every module that is imported, within functions and for type checkers too."""
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = package.rsplit(".", node.level - 1)[0] if node.level else None
+            base = ".".join(filter(None, (above, node.module)))
+            for alias in node.names:
+                member = f"{base}.{alias.name}"
+                yield member if member in SOURCES or not base.startswith("mgarchjax") else base
+
+
+IMPORTS = {
+    name: set(imports_of(source.read_text(encoding="utf-8"), name_of(source.parent / "__init__")))
+    for name, source in SOURCES.items()
+}
+
+
+def depth(module):
+    layer = [*module.split("."), ""][1]
+    return LAYERS.index(PUBLIC[layer]) + 0.5 if layer in PUBLIC else LAYERS.index(layer)
+
+
+def against_the_layers(imports):
+    return [
+        (name, other)
+        for name, imported in imports.items()
+        for other in imported & SOURCES.keys()
+        if depth(other) > depth(name)
+    ]
 
 
 def test_a_layer_imports_only_from_those_above_it():
-    against = [
-        (source.name, imported)
-        for place, layer in enumerate(LAYERS)
-        for source in (Path(mg.__file__).parent / layer).rglob("*.py")
-        for imported in imported_layers(source)
-        if imported in LAYERS[place + 1 :]
-    ]
-    assert against == []
+    assert against_the_layers(IMPORTS) == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) >= SOURCES.keys()
+
+
+def test_an_import_inside_a_function_is_seen_by_both_checks():
+    hidden = set(imports_of("def late():\n    from ..results import fit", "mgarchjax.core"))
+    tampered = IMPORTS | {"mgarchjax.core.contract": hidden}
+    assert against_the_layers(tampered) == [("mgarchjax.core.contract", "mgarchjax.results.fit")]
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(tampered).prepare()
+
+
+def test_the_engine_does_without_pandas():
+    engine = r"mgarchjax\.(runtime|numerics|optimisers|declarations|distributions|core|estimation)"
+    assert [name for name in IMPORTS if re.match(engine, name) and "pandas" in IMPORTS[name]] == []
+
+
+def test_unstable_interfaces_of_jax_stay_in_the_runtime():
+    unstable = re.compile(r"\bjax\.(extend|experimental|core|_src|interpreters)|xla_")
+    users = {
+        name
+        for name, source in SOURCES.items()
+        if unstable.search(" ".join([source.read_text(encoding="utf-8"), *IMPORTS[name]]))
+    }
+    assert {name.split(".")[1] for name in users} == {"runtime"}
+
+
+def test_no_folder_holds_more_than_twenty_files():
+    files = [*SOURCES.values(), *(ROOT / "tests").rglob("*.py")]
+    assert max(Counter(file.parent for file in files).values()) <= 20
+
+
+def test_the_contract_is_small_and_all_of_it_is_documented():
+    members = [name for name in dir(mg.Model) if not name.startswith("_")]
+    page = (ROOT / "docs" / "writing-a-model.md").read_text(encoding="utf-8")
+    assert len(members) <= 24
+    assert [name for name in members if not re.search(rf"`{name}[`(]", page)] == []
 
 
 def test_every_export_is_there_and_documented():
-    manual = " ".join(
-        page.read_text(encoding="utf-8") for page in Path(__file__).parent.parent.glob("docs/*.md")
-    )
+    manual = " ".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/**/*.md"))
     assert [name for name in mg.__all__ if not getattr(mg, name).__doc__] == []
     assert [name for name in mg.__all__ if name not in manual] == []

@@ -4,26 +4,30 @@ import contextlib
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import mgarchjax as mg
-from mgarchjax.backtest.comparison import checked_loss, checked_name
-from mgarchjax.backtest.out_of_sample import OutOfSample
-from mgarchjax.backtest.schedule import Schedule
+from mgarchjax.analysis.comparison import checked_loss, checked_name
 from mgarchjax.cli.inputs import read, span
 from mgarchjax.cli.models import build
 from mgarchjax.cli.options import Input, Models, Output, Windows
 from mgarchjax.cli.results import deliver, drawing, make_folder
 from mgarchjax.cli.terminal import note
+from mgarchjax.core.contract import Model
 from mgarchjax.data.wording import counted
 from mgarchjax.errors import DataError, InputError, MGARCHWarning
-from mgarchjax.estimation import portfolio
-from mgarchjax.models.contract import Model
-from mgarchjax.numerics.threads import parallel_map
+from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.report.study import Study
 from mgarchjax.report.tables import as_text
+from mgarchjax.results import portfolio
+from mgarchjax.results.out_of_sample import OutOfSample
+from mgarchjax.results.portfolio import Holdings
+from mgarchjax.runtime.threads import parallel_map
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _DEFAULT_WINDOW = 1000
 # Scalar BEKK estimates d(d + 1)/2 intercepts at once, so it is a default for a few columns only.
@@ -39,7 +43,7 @@ def backtest(
     *,
     loss: str,
     benchmark: str | None,
-    weights: Any,
+    weights: Holdings,
     level: float,
     draws: int,
     seed: int,
@@ -164,7 +168,7 @@ def _compile(models: list[Model], returns: pd.DataFrame, options: dict[str, Any]
 
 
 @contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
+def _cluster(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
@@ -183,7 +187,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _check_weights(returns: pd.DataFrame, weights: Any) -> None:
+def _check_weights(returns: pd.DataFrame, weights: Holdings) -> None:
     """Refuse wrong weights before the refits, not after them."""
     if isinstance(weights, list | dict):
         portfolio.given_holdings(weights, returns.index[:1], returns.columns)
@@ -196,7 +200,7 @@ def _describe(schedule: Schedule) -> str:
     return f"{kind} {schedule.window:,} rows, refitted every {every}: {refits} a model"
 
 
-def _portfolio_name(weights: Any, columns: pd.Index) -> str:
+def _portfolio_name(weights: Holdings, columns: pd.Index) -> str:
     if weights is None:
         return "the equally weighted portfolio" if len(columns) > 1 else str(columns[0])
     return f"the {weights if isinstance(weights, str) else 'given'} portfolio"

@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 import typer
 
-from mgarchjax import __version__
 from mgarchjax.cli.options import (
     Draws,
     Input,
@@ -18,6 +17,7 @@ from mgarchjax.cli.options import (
     flag,
     with_groups,
 )
+from mgarchjax.version import __version__
 
 # "\b" keeps the lines as they are.
 _MODELS = """\b

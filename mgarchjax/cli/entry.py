@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import typer
 
@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     said: set[str] = set()
 
-    def show_once(message: Warning | str, *place: Any, **more: Any) -> None:
+    def show_once(message: Warning | str, *place: object, **more: object) -> None:
         if str(message) not in said:
             said.add(str(message))
             note(f"warning: {message}")

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -15,8 +14,8 @@ from mgarchjax.cli.terminal import note
 from mgarchjax.data.reading.joining import select_columns
 from mgarchjax.data.wording import counted, label, listed
 from mgarchjax.errors import DataError, InputError
-from mgarchjax.estimation.portfolio import MINIMUM_VARIANCE
-from mgarchjax.estimation.result import Fit
+from mgarchjax.results.fit import Fit
+from mgarchjax.results.portfolio import MINIMUM_VARIANCE, Holdings
 
 # Few enough of the bundled data for a first backtest to take seconds.
 _DEFAULT_COLUMNS = 4
@@ -72,7 +71,7 @@ def fitted(source: Input, flags: Models, load: Path | None = None) -> Fit:
     return result
 
 
-def portfolio_weights(text: str | None) -> Any:
+def portfolio_weights(text: str | None) -> Holdings:
     """What `risk` takes, from '0.6,0.4', 'USD=1,JPY=-1' or 'minimum-variance'."""
     if text is None or text == MINIMUM_VARIANCE:
         return text

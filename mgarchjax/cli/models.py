@@ -9,9 +9,10 @@ from typing import Any
 import mgarchjax as mg
 from mgarchjax.cli.catalogue import BASELINES, DISTS, MEANS, MODELS
 from mgarchjax.cli.options import Models
+from mgarchjax.core.contract import Model
+from mgarchjax.core.means import Mean
 from mgarchjax.errors import ModelError
-from mgarchjax.estimation.methods import resolve_method
-from mgarchjax.models.contract import Model
+from mgarchjax.methods.options import resolve_method
 
 #: The flags that take several values, in the order in which they are added to a model's name.
 GRID = ("dist", "p", "q")
@@ -112,7 +113,7 @@ def _split(name: str) -> tuple[str, str | None]:
     return (stem, last) if stem in MODELS and last in DISTS else (name, None)
 
 
-def _mean(flags: Models) -> Any:
+def _mean(flags: Models) -> str | Mean:
     name = flags.mean or "constant"
     _check_name("--mean", name, MEANS)
     class_name, preset = MEANS[name] or (None, {})

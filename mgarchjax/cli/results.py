@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -36,7 +35,7 @@ def make_folder(flag: str, folder: Path) -> None:
 def deliver(
     output: Output,
     text: Sequence[str],
-    document: Mapping[str, Any],
+    document: Mapping[str, object],
     tables: Mapping[str, pd.DataFrame],
 ) -> None:
     if output.out is not None:

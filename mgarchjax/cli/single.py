@@ -9,8 +9,8 @@ import mgarchjax as mg
 from mgarchjax.cli.options import Output
 from mgarchjax.cli.results import deliver, drawing
 from mgarchjax.cli.terminal import note
-from mgarchjax.estimation.result import Fit
 from mgarchjax.report.tables import as_text, csv_text, moments_table
+from mgarchjax.results.fit import Fit
 
 _MOST_COLUMNS_PRINTED = 8
 
@@ -105,7 +105,7 @@ def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
     deliver(output, text, document, {name.replace("_", "-"): each for name, each in tables.items()})
 
 
-def _about(fit: Fit) -> dict[str, Any]:
+def _about(fit: Fit) -> dict[str, object]:
     facts = ("method", "nobs", "loglik", "converged", "status")
     about = {"model": repr(fit.model), "columns": fit._panel.names}
     return about | {name: getattr(fit, name) for name in facts}

@@ -3,10 +3,11 @@
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mgarchjax.data.frames import as_frame, check_date_order, to_float
 from mgarchjax.data.levels import looks_like_prices
@@ -19,6 +20,10 @@ _COLLINEAR_SHARE = 1e-8
 _CONSTANT_SPREAD = 1e-12
 
 
+#: Rows of time: a frame, a series, an array or nested lists, from pandas or another library.
+Table: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Finite float64 values of shape (T, d), oldest row first, with the caller's labels."""
@@ -28,12 +33,12 @@ class Panel:
     index: pd.Index
     columns: pd.Index
 
-    def frame(self, values: Any) -> pd.DataFrame:
+    def frame(self, values: ArrayLike) -> pd.DataFrame:
         """Put the caller's labels on another (T, d) array."""
         return pd.DataFrame(np.asarray(values), index=self.index, columns=self.columns)
 
 
-def as_panel(returns: Any) -> Panel:
+def as_panel(returns: Table) -> Panel:
     """Check the structure of a frame, series, array or nested list whose rows are time.
 
     One-dimensional input is one column. A column of dates becomes the index.

@@ -27,7 +27,7 @@ _NORMAL_SCORES = np.linspace(-8, 8, 129)
 Series = Float[Array, "powers d d"]
 
 
-def unit_variance(nu: Array) -> Array:
+def unit_variance(nu: Array | np.ndarray | float) -> Array:
     """The factor that gives a standard t variate a variance of one."""
     return jnp.sqrt(1 - 2 / nu)
 

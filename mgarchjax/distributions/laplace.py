@@ -4,14 +4,15 @@ A copula model takes its data on this scale, because u itself rounds to 1 in the
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mgarchjax.runtime.programs import Values
 
-def from_uniform(u: Any) -> Any:
+
+def from_uniform(u: Values) -> Values:
     """For a NumPy or a JAX array, which keeps its kind."""
     xp = u.__array_namespace__()
     return xp.where(u < 0.5, xp.log(2 * u), -xp.log(2 * (1 - u)))

@@ -2,17 +2,16 @@
 
 import abc
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray
 
+from mgarchjax.declarations.description import Description
+from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.distributions import politis
-from mgarchjax.numerics.description import Description
 from mgarchjax.numerics.linalg import Scalar, Vector
-from mgarchjax.numerics.parameters import Parameter, Params
 
 
 class Law(Description):
@@ -22,7 +21,7 @@ class Law(Description):
         return {}
 
     @abc.abstractmethod
-    def log_constant(self, params: Params, dim: int) -> Any: ...
+    def log_constant(self, params: Params, dim: int) -> Scalar | float: ...
 
     @abc.abstractmethod
     def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar: ...

@@ -5,7 +5,6 @@ Shapes are always checked. Values are checked when they are concrete, so not und
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from mgarchjax.errors import DataError, InputError, ModelError
 from mgarchjax.numerics.linalg import inverse_logdet
+from mgarchjax.runtime.unstable import is_traced
 
 
 def as_floats(values: ArrayLike) -> Array:
@@ -28,7 +28,7 @@ def require(
     error: type[InputError] = ModelError,
 ) -> None:
     """Raise `error`, naming the first value for which `holds` is false."""
-    if isinstance(values, jax.core.Tracer):
+    if is_traced(values):
         return
     concrete = np.asarray(values)
     failures = np.argwhere(~holds(concrete))
@@ -55,7 +55,7 @@ def checked_correlation(value: ArrayLike) -> Float[Array, "d d"]:
         return jnp.where(np.eye(2, dtype=bool), 1.0, matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ModelError(f"The correlation matrix must be square, but has shape {matrix.shape}.")
-    if isinstance(matrix, jax.core.Tracer):
+    if is_traced(matrix):
         return matrix
     tolerance = np.sqrt(np.finfo(matrix.dtype).eps)
     off_diagonal = ~np.eye(len(matrix), dtype=bool)

@@ -1,1 +1,1 @@
-"""The likelihood, the estimators, inference and the fitted result."""
+"""Plans, stages, windows, the global search and inference, for any model."""

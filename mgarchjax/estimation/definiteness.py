@@ -1,15 +1,12 @@
 """Say so when a model that does not guarantee positive definite covariances loses them."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mgarchjax.core.contract import Model
+from mgarchjax.core.traits import Guarantees, trait
 from mgarchjax.errors import MGARCHWarning, ModelError
-from mgarchjax.models.contract import Model
-
-if TYPE_CHECKING:
-    from mgarchjax.estimation.result import Fit
 
 _REMEDY = "BEKK() and DVEC() are positive definite whatever the shocks."
 
@@ -25,21 +22,15 @@ def _indefinite(covariances: np.ndarray) -> np.ndarray:
 
 
 def check_covariances(model: Model, covariances: np.ndarray, counted: str) -> None:
-    if not model.always_definite and len(rows := _indefinite(covariances)):
+    if not trait(model, Guarantees).always_definite and len(rows := _indefinite(covariances)):
         raise ModelError(
             f"The covariance of {model!r} is not positive definite {rows[0] + 1} {counted}. "
             + _REMEDY
         )
 
 
-def check_update(fit: "Fit") -> None:
-    if not fit.model.always_definite:
-        later = fit.covariance[fit._estimation_rows :]
-        check_covariances(fit.model, later, "rows after the estimation sample")
-
-
 def check_simulations(model: Model, paths: np.ndarray) -> None:
-    if not model.always_definite and (lost := ~np.isfinite(paths).all(-1)).any():
+    if not trait(model, Guarantees).always_definite and (lost := ~np.isfinite(paths).all(-1)).any():
         raise ModelError(
             f"In {lost.any(1).sum()} of {len(paths)} simulated paths the covariance of {model!r} "
             f"stops being positive definite, first at step {lost.any(0).argmax() + 1}. {_REMEDY}"
@@ -47,7 +38,7 @@ def check_simulations(model: Model, paths: np.ndarray) -> None:
 
 
 def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
-    if model.always_definite:
+    if trait(model, Guarantees).always_definite:
         return
     # A window that failed has no forecasts, and its own warning.
     rows = [row for row in _indefinite(covariances) if not np.isnan(covariances[row]).all()]
@@ -62,7 +53,7 @@ def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
 
 def explained(model: Model, status: str) -> str:
     """A status, with the usual cause if the search was stopped on its way up."""
-    if model.always_definite or "gradient" not in status:
+    if trait(model, Guarantees).always_definite or "gradient" not in status:
         return status
     return (
         f"{status}; this model's likelihood can rise without limit toward a covariance that is "

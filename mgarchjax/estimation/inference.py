@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Normalised, trait
+from mgarchjax.declarations.description import check_choice
 from mgarchjax.errors import ModelError
-from mgarchjax.estimation.equations import Block, equations_of
-from mgarchjax.estimation.estimator import Estimates
+from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import binding_limits, some_of
-from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.description import check_choice
 
 KINDS = ("robust", "hessian", "opg")
 # The smallest eigenvalue, at a unit diagonal, that counts as curvature.
@@ -52,16 +52,20 @@ class Inference:
         layout = plan.layout
         self._units = estimates.units
         self._free = np.isnan(plan.fixed)
-        for name, count in plan.model.normalised_entries().items():
+        for name, count in trait(plan.model, Normalised).normalised_entries().items():
             self._free[layout.positions(name)[:count]] = False
         if layout.size > _MOST_PARAMETERS:
             raise ModelError(
                 f"Standard errors for {layout.size:,} parameters would not fit in memory; the "
                 f"limit is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
             )
-        self._blocks = equations_of(plan, estimates.theta, sample)
+        self._blocks = [
+            block
+            for stage in plan.deciding_stages
+            for block in stage.equations(plan, estimates.theta, sample)
+        ]
         self._normals = layout.normals(binding_limits(layout, estimates, plan.fixed))
-        for weights in plan.model.normalisations(plan.dim):
+        for weights in trait(plan.model, Normalised).normalisations(plan.dim):
             normal = np.zeros(layout.size)
             for name, weight in weights.items():
                 normal[layout.slices[name]] = weight * self._units[layout.slices[name]]

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarchjax.models import derivatives, filtering
-from mgarchjax.models.contract import Model
-from mgarchjax.models.layouts import layout_of
-from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.blocks import Blocks
-from mgarchjax.numerics.fusion import one_kernel
-from mgarchjax.numerics.lanes import when
+from mgarchjax.core import derivatives, filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Penalised, SearchHints, trait
+from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
-from mgarchjax.numerics.parameters import Params
-from mgarchjax.numerics.quasi_newton import Evaluation, Problem
+from mgarchjax.optimisers.quasi_newton import Evaluation, Problem
+from mgarchjax.runtime.blocks import Blocks
+from mgarchjax.runtime.fusion import one_kernel
+from mgarchjax.runtime.lanes import when
 
 # Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
 _MOST_FORWARD = 4
@@ -26,18 +27,18 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
     """The negative log-likelihood, as a function of the parameters over their units."""
     dim, regressors = sample.returns.shape[1], sample.exog.shape[1]
     layout = layout_of(model, dim, regressors)
-    moments = None
-    if not (model.moments_use_parameters or regressors or model.mean_model.parameters(dim)):
+    hints, limit, moments = trait(model, SearchHints), trait(model, Penalised), None
+    if not (hints.moments_use_parameters or regressors or model.mean_model.parameters(dim)):
         # Moments that read a parameter after all are recomputed at each evaluation.
         with contextlib.suppress(KeyError):
             moments = model.moments({}, sample.returns, sample.moment_weights)
 
     def value(point: Vector) -> Scalar:
         loglik = filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
-        return penalty(point) - loglik if model.penalised else -loglik
+        return penalty(point) - loglik if limit.penalised else -loglik
 
     def penalty(point: Vector) -> Scalar:
-        return model.penalty(prepare(point)[0])
+        return limit.penalty(prepare(point)[0])
 
     def prepare(point: Vector) -> tuple[Params, Array]:
         return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
@@ -62,7 +63,7 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
             blank = (jnp.zeros(()), jnp.zeros_like(point), jnp.zeros((layout.size,) * 2))
             loglik, gradient, information = when(wanted, forward, blank)
             loglik, gradient = when(~wanted, backward, (loglik, gradient))
-        if model.penalised:
+        if limit.penalised:
             excess, slope = jax.value_and_grad(penalty)(point)
             # A penalty is a sum of squares, so this is its Gauss-Newton curvature.
             information = information + outer(slope) / jnp.where(excess > 0, 2 * excess, 1)
@@ -70,7 +71,7 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
         return Evaluation(-loglik, -gradient, information)
 
     jumpy = np.zeros(layout.size, bool)
-    if model.jumps_with_mean:
+    if hints.jumps_with_mean:
         for name in {*model.mean_model.parameters(dim), "delta"} & set(layout.slices):
             jumpy[layout.slices[name]] = True
     return Problem(evaluate, value, layout.region, free, sample.weights.sum(), jumpy)

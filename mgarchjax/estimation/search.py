@@ -6,7 +6,7 @@ trying the starts in turn: slowly while the peaks barely move, and all of them a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
+from mgarchjax.core.sample import Sample, Transform
+from mgarchjax.declarations.parameters import Layout
 from mgarchjax.estimation.objective import problem_of
 from mgarchjax.estimation.windows import Chains, scan_windows
-from mgarchjax.models.contract import Model
-from mgarchjax.models.layouts import layout_of, scales_of, starting_vectors
-from mgarchjax.models.stages import Sample, Transform
-from mgarchjax.numerics.lanes import when
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, vecmat
-from mgarchjax.numerics.parameters import Layout
-from mgarchjax.numerics.programs import Program
-from mgarchjax.numerics.quasi_newton import Abandon, Problem, Solution, Status
+from mgarchjax.optimisers.quasi_newton import Abandon, Problem, Solution, Status
+from mgarchjax.runtime.lanes import when
+from mgarchjax.runtime.programs import Program, Values
 
 _PEAKS_KEPT = 4
 # In log-likelihood: a peak this far below the best is forgotten, and two this close are one.
@@ -48,7 +48,7 @@ class Search(NamedTuple):
     whole: Model | None
 
 
-class Orders(NamedTuple):
+class Orders(NamedTuple, Generic[Values]):
     """One chain's instructions. Parameters are in the data's units, and NaN means none given.
 
     Attributes:
@@ -61,21 +61,21 @@ class Orders(NamedTuple):
         tolerance: Stop when a Newton step promises less log-likelihood than this.
     """
 
-    earlier: Any
-    seed: Any
-    fixed: Any
-    first_start: Any
-    start_count: Any
-    recheck: Any
-    tolerance: Any
+    earlier: Values | None
+    seed: Values
+    fixed: Values
+    first_start: Values
+    start_count: Values
+    recheck: Values
+    tolerance: Values
 
 
-class Found(NamedTuple):
-    theta: Any
-    units: Any
-    loglik: Any
-    status: Any
-    evaluations: Any
+class Found(NamedTuple, Generic[Values]):
+    theta: Values
+    units: Values
+    loglik: Values
+    status: Values
+    evaluations: Values
 
 
 class _Peaks(NamedTuple):
@@ -121,7 +121,7 @@ class _Peaks(NamedTuple):
         return (height > 0) & (height < _MERGE) & (jnp.abs(predicted - height) < 0.3 * height)
 
 
-def _ranking(value: Any, status: Any) -> Any:
+def _ranking(value: np.ndarray | Array, status: np.ndarray | Array) -> np.ndarray | Array:
     """Lower is better. Among equal likelihoods, a search that converged wins."""
     return value + _SAME_PEAK * (status != Status.CONVERGED)
 
@@ -250,7 +250,7 @@ def search_chains(search: Search, chains: Chains, orders: Orders) -> Found:
         chain: Chains, orders: Orders, window: Array, memory: _Memory
     ) -> tuple[_Memory, Found]:
         sample, jacobian = chain.sample(window, search.length), jnp.zeros(())
-        if search.transform is not None:
+        if search.transform is not None and orders.earlier is not None:
             whole = layout_of(search.whole, sample.returns.shape[1], sample.exog.shape[1])
             sample, jacobian = search.transform(whole.unflatten(orders.earlier[window]), sample)
         memory, found = _search_window(search, sample, orders, orders.seed[window], memory)

@@ -5,11 +5,12 @@ from itertools import compress
 
 import numpy as np
 
+from mgarchjax.core.traits import Commentary, Penalised, SearchHints, trait
+from mgarchjax.declarations.parameters import Layout, Limit
 from mgarchjax.estimation.definiteness import explained
-from mgarchjax.estimation.estimator import AT_PENALTY, PERSISTENCE, Estimates
+from mgarchjax.estimation.estimates import AT_PENALTY, PERSISTENCE, Estimates
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.numerics.parameters import Layout, Limit
-from mgarchjax.numerics.quasi_newton import Status
+from mgarchjax.optimisers.quasi_newton import Status
 
 _ON_THE_LIMIT = 1e-9
 _MOST_NAMED = 4
@@ -45,7 +46,10 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
     """One sentence for each window. The estimates have one axis of windows."""
     model, layout = plan.model, plan.layout
     messages = ["converged"] * len(estimates.theta)
-    binding, reasons = binding_limits(layout, estimates, plan.fixed), model.bound_reasons()
+    binding, reasons = (
+        binding_limits(layout, estimates, plan.fixed),
+        trait(model, Commentary).bound_reasons(),
+    )
 
     def at_bound(limit: Limit) -> str:
         expression = limit.expression(labels)
@@ -56,10 +60,12 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
         bounds = [at_bound(layout.limits[place]) for place in np.flatnonzero(binding[window])]
         messages[window] = f"converged; {some_of(bounds, '; ')}"
     for window in np.flatnonzero(estimates.details.get(AT_PENALTY, ())):
-        messages[window] += f"; {model.penalty_status}"
+        messages[window] += f"; {trait(model, Penalised).penalty_status}"
     for window in np.flatnonzero(is_explosive(estimates)):
         messages[window] += "; not covariance stationary"
-    if model.jumps_with_mean and (plan.regressors or model.mean_model.parameters(1)):
+    if trait(model, SearchHints).jumps_with_mean and (
+        plan.regressors or model.mean_model.parameters(1)
+    ):
         messages = [f"{each}; the mean may rest at a jump of the likelihood" for each in messages]
     for window in np.flatnonzero(~is_converged(estimates)):
         codes = estimates.status[window]

@@ -1,1 +1,1 @@
-"""The model contract, the model families and the means."""
+"""The families. No layer above this one knows them."""

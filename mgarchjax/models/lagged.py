@@ -1,9 +1,8 @@
 """What GARCH, BEKK, VEC, DVEC and the DCC recursion share: H is linear in its lags and in news."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Sample, Weights
+from mgarchjax.core.traits import ColumnGarch, Guarantees, NudgedMoments, OwnStartUp, Penalised
+from mgarchjax.declarations.description import check_count, option
+from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
-from mgarchjax.models import filtering
-from mgarchjax.models.contract import Model, Weights
-from mgarchjax.models.stages import Sample
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.description import check_count, option
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
-from mgarchjax.numerics.parameters import Params
 
 # Each item is a matrix, or a vector x that stands for xx′ and is cheaper to transform.
 News = tuple[Array, ...]
@@ -50,17 +50,17 @@ def spread_over_lags(stem: str, order: int, weight: float, last: bool = False) -
     return dict(zip(lag_names(stem, order), (weight * shares).tolist(), strict=True))
 
 
-def check_orders(p: int, q: int, other_shock_lags: int = 0) -> None:
+def check_orders(p: int, q: int, shock_lags: Callable[[], int]) -> None:
     check_count("p", p)
     check_count("q", q)
-    if q and not p + other_shock_lags:
+    if q and not shock_lags():
         raise ModelError(
             f"With p=0 no shock enters the model, so its q={q} lags cannot be estimated. "
             "Use p of at least 1, or q=0."
         )
 
 
-class LaggedModel(Model):
+class LaggedModel(Model, ColumnGarch, Guarantees, NudgedMoments, OwnStartUp, Penalised):
     """Hₜ = intercept + Σᵢ news_term(i, newsₜ₋ᵢ) + Σⱼ memory_term(j, Hₜ₋ⱼ).
 
     With `targeting`, the intercept is the one that makes S the unconditional covariance.
@@ -72,8 +72,7 @@ class LaggedModel(Model):
     targeting: bool = option(False)
 
     def __check_init__(self) -> None:
-        check_count("p", self.p)
-        check_orders(self.p, self.q, self.news_lags - self.p)
+        check_orders(self.p, self.q, lambda: self.news_lags)
 
     @abc.abstractmethod
     def free_intercept(self, params: Params) -> Matrix:
@@ -107,7 +106,7 @@ class LaggedModel(Model):
     def _terms(self, params: Params, news: News, covariance: Matrix, due: Pending = ()) -> Pending:
         """What one row adds to each of the following H, on top of what is already `due`."""
         terms = []
-        for lag in range(1, max(self.news_lags, self.q, 1) + 1):
+        for lag in range(1, self.garch_lags + 1):
             # The lag of H is added last: each row must wait for it, and for nothing else.
             parts = list(due[lag - 1 : lag])
             parts += [self.news_term(params, lag, news)] if lag <= self.news_lags else []
@@ -175,13 +174,37 @@ class LaggedModel(Model):
         """Whether each entry of H depends on that entry of its lags alone."""
         return False
 
+    @property
+    def linear_in_state(self) -> bool:
+        return self.entrywise
+
+    @property
+    def follows_garch(self) -> bool:
+        return self.entrywise
+
+    @property
+    def garch_lags(self) -> int:
+        return max(self.news_lags, self.q, 1)
+
+    def intercept(self, params: Params) -> Matrix:
+        return params["intercept"]
+
+    def garch_response(self, params: Params, lag: int, shock: int) -> Vector:
+        ones = jnp.ones_like(params["S"])
+        if lag > (self.news_lags if shock else self.q):
+            return 0 * ones[0]
+        if shock:
+            news = self.news(params, ones, shock * ones[0])
+            return linalg.diagonal(self.news_term(params, lag, news))
+        return linalg.diagonal(self.memory_term(params, lag, ones))
+
     def _operator(self, params: Params) -> Array:
         """`_carried_over` as a matrix on the lower triangle."""
         dim = len(params["S"])
         lower = np.tril_indices(dim)
-        return jax.jacfwd(lambda vech: self._carried_over(params, symmetric(vech, dim))[lower])(
-            params["S"][lower]
-        )
+        return jax.jacfwd(
+            lambda vech: self._carried_over(params, linalg.symmetric(vech, dim))[lower]
+        )(params["S"][lower])
 
     def persistence(self, params: Params) -> Scalar:
         """The spectral radius of the sum of the lag operators (Engle and Kroner)."""
@@ -192,10 +215,12 @@ class LaggedModel(Model):
     def unconditional_covariance(self, params: Params) -> Matrix:
         return self._summed_over_time(params, params["intercept"])
 
-    def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params:
+    def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params | None:
         """εε′ − S is strongly autocorrelated, so a row counts by its surprise εε′ − H, together
         with all that the surprise adds to later rows (Francq, Horváth and Zakoïan).
         """
+        if not self.targeting:
+            return None
         params, residuals = filtering.prepare(self, theta, sample)
         weights, rows = sample.moment_weights, sample.moment_weights.sum()
         _, surprises = filtering.scan_states(
@@ -209,21 +234,13 @@ class LaggedModel(Model):
         moments = self.moments(theta, residuals, weights)
         return {**moments, "S": moments["S"] + shift}
 
-    @property
-    def nudges_moments(self) -> bool:
-        return self.targeting
-
-    def _summed_over_time(self, params: Params, intercept: Matrix, discount: Any = 1.0) -> Matrix:
+    def _summed_over_time(
+        self, params: Params, intercept: Matrix, discount: Scalar | float = 1.0
+    ) -> Matrix:
         """(I − discount · `_carried_over`)⁻¹ of a matrix."""
         dim = len(intercept)
         if self.entrywise:
             return intercept / (1 - discount * self._carried_over(params, jnp.ones_like(intercept)))
         operator = discount * self._operator(params)
         vech = jnp.linalg.solve(jnp.eye(len(operator)) - operator, intercept[np.tril_indices(dim)])
-        return symmetric(vech, dim)
-
-
-def symmetric(vech: Array, dim: int) -> Matrix:
-    """The symmetric matrix whose lower triangle holds `vech`, row by row."""
-    lower = linalg.lower_triangle(vech, dim)
-    return jnp.where(np.tri(dim, dtype=bool), lower, lower.T)
+        return linalg.symmetric(vech, dim)

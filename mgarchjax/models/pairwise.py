@@ -1,20 +1,23 @@
 """The composite likelihood of Pakel, Shephard, Sheppard and Engle, over neighbouring columns."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from mgarchjax.models import filtering
-from mgarchjax.models.contract import Model, State, Weights
-from mgarchjax.models.means import Rows
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Rows, Weights
+from mgarchjax.core.traits import Criterion, OwnStartUp, Penalised, SearchHints, State, trait
+from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
-from mgarchjax.numerics.parameters import Constraint, Parameter, Params
 
 
-class Pairwise(Model):
+class Pairwise(Model, Criterion, OwnStartUp, Penalised, SearchHints):
     """The sum of `inner`'s likelihoods on columns (1, 2), (2, 3), and so on: O(d) a row.
 
     It only serves as a stage. `inner` has a zero mean, and parameters that do not depend on d.
@@ -43,12 +46,8 @@ class Pairwise(Model):
         return self.inner.targeted_count(dim)
 
     @property
-    def is_likelihood(self) -> bool:
-        return False
-
-    @property
     def moments_use_parameters(self) -> bool:
-        return self.inner.moments_use_parameters
+        return trait(self.inner, SearchHints).moments_use_parameters
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         pairs = _across(lambda pair: self.inner.moments(theta, pair, weights), _pairs(residuals))
@@ -62,22 +61,22 @@ class Pairwise(Model):
 
     @property
     def penalised(self) -> bool:
-        return self.inner.penalised
+        return trait(self.inner, Penalised).penalised
 
     def penalty(self, params: Params) -> Scalar:
-        return self.inner.penalty(
+        return trait(self.inner, Penalised).penalty(
             filtering.with_derived(self.inner, self._theta(params), params["whole"])
         )
 
     def _theta(self, params: Params) -> Params:
         return {name: params[name] for name in self.parameters(2) | self.law.parameters(2)}
 
-    def _each(self, method: Any, params: Params, *args: Any) -> Any:
+    def _each(self, method: Callable[..., PyTree], params: Params, *args: PyTree) -> PyTree:
         theta = self._theta(params)
         return _across(lambda own, *rest: method({**theta, **own}, *rest), params["pairs"], *args)
 
     def first_state(self, params: Params) -> State:
-        return self._each(self.inner.first_state, params)
+        return self._each(partial(filtering.first_state, self.inner), params)
 
     def step(self, params: Params, state: State, shock: Vector) -> State:
         return self._each(self.inner.step, params, state, _pairs(shock))
@@ -85,14 +84,14 @@ class Pairwise(Model):
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
         return self._each(self.inner.log_density, params, state, _pairs(shock)).sum()
 
-    def log_constant(self, params: Params, dim: int) -> Any:
+    def log_constant(self, params: Params, dim: int) -> Scalar | float:
         return (dim - 1) * self.law.log_constant(params, 2)
 
 
-def _pairs(values: Any) -> Any:
+def _pairs(values: Array) -> Array:
     return jnp.stack([values[..., :-1], values[..., 1:]], -2)
 
 
-def _across(function: Any, *args: Any) -> Any:
+def _across(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`vmap` over the pairs. They are the last axis, so that each operation runs in SIMD lanes."""
     return jax.vmap(function, -1, -1)(*args)

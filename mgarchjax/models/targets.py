@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 
-from mgarchjax.models.contract import Weights
-from mgarchjax.models.means import Rows
+from mgarchjax.core.sample import Rows, Weights
+from mgarchjax.declarations.description import check_choice
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.description import check_choice
 from mgarchjax.numerics.linalg import Matrix
 from mgarchjax.numerics.shrinkage import linear_shrinkage, nonlinear_shrinkage
 

@@ -1,19 +1,21 @@
 """Vector autoregressive means, with or without moving-average terms."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarchjax.core.means import ConstantMean, Mean
+from mgarchjax.core.sample import Rows
+from mgarchjax.core.traits import State
+from mgarchjax.declarations.description import check_count, option
+from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.errors import ModelError
 from mgarchjax.models.lagged import lag_names
-from mgarchjax.models.means import Mean, Rows
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.description import check_count, option
 from mgarchjax.numerics.linalg import Vector
-from mgarchjax.numerics.parameters import Parameter, Params
 
 # The last p returns and the last q shocks, latest first.
 Lags = tuple[tuple[Vector, ...], tuple[Vector, ...]]
@@ -71,6 +73,11 @@ class LaggedMean(Mean):
             return None
         return (sample_mean,) * self.p, (jnp.zeros_like(sample_mean),) * self.q
 
+    def contains(self, small: Mean) -> bool:
+        if not isinstance(small, LaggedMean):
+            return isinstance(small, ConstantMean) or super().contains(small)
+        return self.p >= small.p and self.q >= small.q and small.separable >= self.separable
+
     def predict(self, params: Params, state: Lags | None) -> Vector:
         lags = () if state is None else (*state[0], *state[1])
         effects = (
@@ -83,7 +90,7 @@ class LaggedMean(Mean):
             return None
         return (row, *state[0])[: self.p], (shock, *state[1])[: self.q]
 
-    def residuals(self, params: Params, state: Any, returns: Rows, offsets: Rows) -> Rows:
+    def residuals(self, params: Params, state: State, returns: Rows, offsets: Rows) -> Rows:
         if self.q or not self.p:
             return super().residuals(params, state, returns, offsets)
         # Without lagged shocks, no row has to wait for the one before.

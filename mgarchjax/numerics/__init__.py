@@ -1,1 +1,1 @@
-"""Small-matrix algebra, special functions and the optimiser."""
+"""Small-matrix algebra, special functions and shrinkage."""

@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarchjax.numerics.fusion import fusing
-from mgarchjax.numerics.simd import in_simd
+from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD
+from mgarchjax.runtime.fusion import fusing
+from mgarchjax.runtime.simd import in_simd
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
@@ -19,7 +20,6 @@ Matrix = Float[Array, "d d"]
 _LARGEST_SWEPT = 64
 _LARGEST_BROADCAST_PRODUCT = 16
 _PIVOTS_PER_PASS = 5
-_LARGEST_FACTORED = 12
 
 
 def outer(x: Vector) -> Matrix:
@@ -90,6 +90,17 @@ def lower_triangle(entries: Array, size: int, *, strict: bool = False) -> Matrix
             for length, end in zip(lengths.tolist(), ends.tolist(), strict=True)
         ]
     )
+
+
+def lower_entries(matrix: Matrix) -> Vector:
+    """The lower triangle, row by row."""
+    return jnp.concatenate([row[: place + 1] for place, row in enumerate(matrix)])
+
+
+def symmetric(vech: Array, dim: int) -> Matrix:
+    """The symmetric matrix whose lower triangle holds `vech`, row by row."""
+    lower = lower_triangle(vech, dim)
+    return jnp.where(np.tri(dim, dtype=bool), lower, lower.T)
 
 
 def with_positive_diagonal(root: Array) -> Array:
@@ -213,7 +224,7 @@ def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     size = len(matrix)
     if size == 1:
         return 1 / matrix, jnp.log(matrix[0, 0])
-    if in_simd() and size <= _LARGEST_FACTORED:
+    if in_simd() and size <= MOST_COLUMNS_IN_SIMD:
         return _by_factors(matrix)
     # In float32 the product of a pass's pivots could underflow.
     if size <= _LARGEST_SWEPT and matrix.dtype == jnp.float64:

@@ -1,17 +1,15 @@
 """Figures for Politis's law and for the DC-profile estimator."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mgarchjax.distributions import politis
 from mgarchjax.distributions.politis import Politis
 from mgarchjax.errors import InputError, ModelError
-from mgarchjax.estimation.result import Fit
-from mgarchjax.numerics.programs import Program
 from mgarchjax.report.figures_layout import (
     BLUE,
     LITERAL,
@@ -21,6 +19,8 @@ from mgarchjax.report.figures_layout import (
     draw_path,
     panel_figure,
 )
+from mgarchjax.results.fit import Fit
+from mgarchjax.runtime.programs import Program
 
 #: The heights of the density that Politis draws.
 LEVELS = (0.001, 0.005, 0.01, 0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.14, 0.16, 0.18, 0.2)
@@ -71,7 +71,7 @@ def contours(
 
 
 @Program
-def _log_density(_: None, points: Any, a0: Any, correlation: Any) -> Any:
+def _log_density(_: None, points: Array, a0: Array, correlation: Array) -> Array:
     return politis.logpdf(points, a0, correlation)
 
 

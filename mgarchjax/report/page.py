@@ -7,14 +7,15 @@ from html import escape
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mgarchjax import __version__, plot
-from mgarchjax.backtest.result import Rolling
 from mgarchjax.data.wording import label, listed
-from mgarchjax.estimation.predictions import LOSS_NAMES
+from mgarchjax.report import plots
 from mgarchjax.report.figures import plot_risk_tables
 from mgarchjax.report.figures_layout import png_of
 from mgarchjax.report.study import Study
 from mgarchjax.report.tables import cells
+from mgarchjax.results.predictions import LOSS_NAMES
+from mgarchjax.results.rolling import Rolling
+from mgarchjax.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -57,7 +58,7 @@ def _sections(study: Study) -> Iterator[str]:
     if len(study.runs) > 1:
         benchmark = study.comparison.attrs["benchmark"]
         yield _image(
-            plot.loss_differences(
+            plots.loss_differences(
                 study.runs, loss=study.loss, horizon=study.horizon, benchmark=benchmark
             )
         )
@@ -83,10 +84,10 @@ def _sections(study: Study) -> Iterator[str]:
         yield _text("summary", f"{name}: {run.name}")
         if isinstance(run, Rolling):
             yield _text("p", _convergence(run))
-            yield _image(plot.parameters(run))
-        yield _image(plot.volatilities(run))
+            yield _image(plots.parameters(run))
+        yield _image(plots.volatilities(run))
         if run.mean.shape[1] > 1:
-            yield _image(plot.correlations(run))
+            yield _image(plots.correlations(run))
         yield "</details>"
     yield _text("p", f"Made by mgarchjax {__version__}.", "note")
 

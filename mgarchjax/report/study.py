@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from mgarchjax.backtest.out_of_sample import OutOfSample
-from mgarchjax.backtest.result import Rolling
 from mgarchjax.data.wording import label
 from mgarchjax.report.tables import moments_table, write_csv
+from mgarchjax.results.out_of_sample import OutOfSample
+from mgarchjax.results.rolling import Rolling
 
 _RANKING_HEADINGS = {
     "dm_statistic": "DM",

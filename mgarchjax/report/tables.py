@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +52,7 @@ def as_text(table: pd.DataFrame) -> str:
     )
 
 
-def as_json(document: Any) -> str:
+def as_json(document: object) -> str:
     """Strict JSON. A table is a list of rows, and a number that is not finite is null."""
     return json.dumps(_plain(document), allow_nan=False)
 
@@ -75,7 +74,7 @@ def _for_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=_inert)
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
         return f"'{cell}"
     return cell
@@ -100,7 +99,7 @@ def _formatted(heading: str, values: pd.Series) -> list[str]:
     return ["-" if math.isnan(value) else format(value, form) for value in values]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         return _plain(flat(value).to_dict("records"))
     if isinstance(value, Mapping | pd.Series):

@@ -6,7 +6,7 @@ import pytest
 
 import mgarchjax as mg
 from mgarchjax.cli.entry import run
-from mgarchjax.numerics import cache
+from mgarchjax.runtime import cache
 
 
 class Outcome(NamedTuple):

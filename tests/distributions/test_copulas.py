@@ -96,6 +96,7 @@ def test_tail_dependence_is_the_limit_of_the_distribution_function(build):
     assert_allclose(values[2:], [0, 0.4, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "interior", "extremes"),
     [

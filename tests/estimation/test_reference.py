@@ -77,6 +77,7 @@ def test_dcc_agrees_with_rmgarch(name, options, returns_of):
         np.testing.assert_allclose(fit.stderr(), sandwich, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mgarchjax.errors.StationarityWarning")
 @pytest.mark.parametrize(
     ("name", "options"),

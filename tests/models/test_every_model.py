@@ -6,11 +6,11 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import mgarchjax as mg
+from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
+from mgarchjax.core.sample import Sample
 from mgarchjax.estimation.objective import problem_of
-from mgarchjax.models.correlations import ConstantCorrelation, DynamicCorrelation
-from mgarchjax.models.layouts import layout_of, scales_of, starting_vectors
-from mgarchjax.models.stages import Sample
-from mgarchjax.numerics.programs import Program
+from mgarchjax.models.correlation.correlations import ConstantCorrelation, DynamicCorrelation
+from mgarchjax.runtime.programs import Program
 from tests import plain
 
 RETURNS = mg.datasets.load("eustocks").to_numpy()[200:260] * [1, 2, 0.5, 1]
@@ -31,6 +31,7 @@ def ordinary_point(model, returns):
     return layout.unflatten(vector * (1 - 0.05 * nudge) + 0.001 * nudge * units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "dim"),
     [

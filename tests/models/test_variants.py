@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mgarchjax as mg
-from mgarchjax.models.layouts import layout_of
+from mgarchjax.core.layouts import layout_of
 from tests import plain
 
 STOCKS = mg.datasets.load("eustocks")
@@ -27,6 +27,7 @@ def simulated_dcc(rows, dim, a, b, g=0.0, corrected=False):
     return np.array(returns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "method", "truth"),
     [
@@ -63,6 +64,7 @@ def test_the_composite_likelihood_is_that_of_neighbouring_pairs():
     assert fit.loglik == pytest.approx(plain.loglik(residuals, plain.bekk(residuals, fit.theta)))
 
 
+@pytest.mark.slow
 def test_a_targeted_intercept_stays_positive_definite_and_says_so():
     returns = STOCKS - STOCKS.mean()
     fit = mg.fit(mg.BEKK(mean="zero", targeting=True), returns, starts=1)
@@ -74,6 +76,7 @@ def test_a_targeted_intercept_stays_positive_definite_and_says_so():
     assert fit.loglik == pytest.approx(plain.loglik(returns.to_numpy(), fit.covariance), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_bekk_with_two_terms_and_asymmetry_recovers_simulated_parameters():
     truth = {
         "C": np.array([0.3, 0.1, 0.3]),

@@ -25,6 +25,7 @@ def simulated():
     return pd.DataFrame(rows, columns=["x", "y"])
 
 
+@pytest.mark.slow
 def test_var_with_a_regressor_agrees_with_statsmodels(simulated):
     returns = simulated[:1000]
     exog = np.random.default_rng(1).standard_normal((1005, 1))
@@ -48,6 +49,7 @@ def test_var_with_a_regressor_agrees_with_statsmodels(simulated):
     np.testing.assert_allclose(forecast.covariance, errors, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_varma_recovers_simulated_parameters_and_forecasts_them(simulated):
     fit = mg.fit(constant_variance(mg.VARMA(1, 1)), simulated)
     mu, phi, theta = (np.asarray(fit.theta[name]) for name in ("mu", "phi1", "theta1"))

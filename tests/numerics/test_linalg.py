@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mgarchjax.numerics import linalg
-from mgarchjax.numerics.fusion import allow_fusing
+from mgarchjax.runtime.fusion import allow_fusing
 
 
 def positive_definite(size, seed=0):

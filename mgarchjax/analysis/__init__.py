@@ -1,0 +1,1 @@
+"""What is done with fits: select, compare, test, subsample, and derive properties."""

@@ -1,0 +1,154 @@
+"""The univariate GARCH that each column follows, in the models where it follows one."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarchjax.analysis.given_parameters import Process
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import ColumnGarch
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.distributions.laws import LAWS
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics import linalg
+from mgarchjax.results.fit import Fit
+from mgarchjax.runtime.programs import Program
+
+# The trapezoid rule in log |z|, whose error falls exponentially for these smooth integrands.
+_LOG_NODES = np.linspace(-40, 40, 1601)
+_LARGEST_SYSTEM = 2048
+
+
+class ColumnRecursion(NamedTuple):
+    """hₜ = ω + Σᵢ (cᵢ z²ₜ₋ᵢ + βᵢ) hₜ₋ᵢ, where c is `rises` or `falls` by the sign of z."""
+
+    omega: float
+    rises: np.ndarray
+    falls: np.ndarray
+    betas: np.ndarray
+    dist: str
+    tails: Params
+
+    def first_order_exponent(self) -> float:
+        """E log(c z² + β), which is the Lyapunov exponent if there is one lag."""
+        squares = np.exp(2 * _LOG_NODES)
+        weights = _half_line_weights(self.dist, self.tails)
+        with np.errstate(divide="ignore"):
+            logs = sum(np.log(c[0] * squares + self.betas[0]) for c in (self.rises, self.falls))
+        return float(weights[weights > 0] @ np.asarray(logs)[weights > 0])
+
+    def even_moment(self, power: int) -> float:
+        """E ε^(2·power), which may be infinite."""
+        products = self._stationary_products(power)
+        return math.inf if products is None else self._innovation_moment(power) * products[0]
+
+    def autocorrelations(self, lags: int) -> np.ndarray | None:
+        """Of ε², at lags 1 to `lags`, if the fourth moment is finite."""
+        products = self._stationary_products(2)
+        if products is None:
+            return None
+        steady, shocked = self._matrices()
+        news, kurtosis = sum(shocked) / 2, self._innovation_moment(2)
+        with_variance = products[: len(steady)]
+        variance = with_variance[-1]
+        joint = (steady + kurtosis * news) @ with_variance
+        covariances = np.empty(lags)
+        for lag in range(lags):
+            covariances[lag], joint = joint[0] - variance**2, (steady + news) @ joint
+        return covariances / (kurtosis * with_variance[0] - variance**2)
+
+    def _innovation_moment(self, power: int) -> float:
+        normal = math.prod(range(1, 2 * power, 2))
+        if self.dist == "normal":
+            return normal
+        nu = float(self.tails["nu"])
+        if nu <= 2 * power:
+            return math.inf
+        return normal * math.prod((nu - 2) / (nu - 2 * each) for each in range(1, power + 1))
+
+    def _matrices(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """M, and N for each sign, in xₜ₊₁ = (M + z²N) xₜ.
+
+        x holds hₜ, what the past will add to each later h, and then 1.
+        """
+        order = len(self.betas)
+        steady = np.zeros((order + 1, order + 1))
+        steady[:order, :order] = np.eye(order, k=1)
+        steady[:order, 0] = self.betas
+        steady[0, order], steady[order, order] = self.omega, 1
+        first = np.eye(order + 1)[0]
+        return steady, [np.outer([*each, 0], first) for each in (self.rises, self.falls)]
+
+    def _stationary_products(self, power: int) -> np.ndarray | None:
+        """E x⊗…⊗x with `power` factors: the fixed point of the mean of (M + z²N)⊗…⊗(M + z²N)."""
+        if math.isinf(self._innovation_moment(power)):
+            return None
+        steady, shocked = self._matrices()
+        if len(steady) ** power > _LARGEST_SYSTEM:
+            highest = 2 * int(math.log(_LARGEST_SYSTEM + 0.5, len(steady)))
+            raise ModelError(f"With these lags, moments are computed up to order {highest}.")
+        transition = np.mean(
+            [
+                sum(
+                    self._innovation_moment(degree) * term
+                    for degree, term in enumerate(_kronecker_polynomial(steady, each, power))
+                )
+                for each in shocked
+            ],
+            axis=0,
+        )
+        feedback, constant = transition[:-1, :-1], transition[:-1, -1]
+        if np.abs(np.linalg.eigvals(feedback)).max() >= 1:
+            return None
+        return np.append(np.linalg.solve(np.eye(len(feedback)) - feedback, constant), 1)
+
+
+def _kronecker_polynomial(constant: np.ndarray, slope: np.ndarray, power: int) -> list[np.ndarray]:
+    """The coefficients of each power of u in (constant + u·slope)⊗…⊗(constant + u·slope)."""
+    terms = [np.ones((1, 1))]
+    for _ in range(power):
+        zero = np.zeros_like(terms[0])
+        terms = [
+            np.kron(same, constant) + np.kron(lower, slope)
+            for same, lower in zip([*terms, zero], [zero, *terms], strict=True)
+        ]
+    return terms
+
+
+@Program
+def _half_line_weights(dist: str, tails: Params) -> Array:
+    """The probability of each node z > 0."""
+    law = LAWS[dist]
+    kernels = jax.vmap(lambda node: law.log_kernel(tails, jnp.exp(2 * node), 1))(_LOG_NODES)
+    weights = jnp.exp(kernels + _LOG_NODES)
+    return weights / (2 * weights.sum())
+
+
+def follows_garch(model: Model) -> bool:
+    return isinstance(model, ColumnGarch) and model.follows_garch
+
+
+def column_recursions(source: Fit | Process) -> Iterator[ColumnRecursion]:
+    omegas, coefficients, tails = source._evaluate(_coefficients)
+    for omega, column in zip(omegas, coefficients, strict=True):
+        order = 1 + np.flatnonzero(column.any(0)).max(initial=0)
+        rises, falls, betas = column[:, :order]
+        yield ColumnRecursion(float(omega), rises, falls, betas, source.model.dist, tails)
+
+
+def _coefficients(model: Model, theta: Params, sample: Sample) -> tuple[Array, Array, Params]:
+    """Each column's ω and its (3, lags) coefficients, and the parameters of the law."""
+    params = filtering.prepare(model, theta, sample)[0]
+    dim = sample.returns.shape[1]
+    tails = {name: theta[name] for name in model.law.parameters(dim)}
+    assert isinstance(model, ColumnGarch)
+    lags = range(1, model.garch_lags + 1)
+    columns = [[model.garch_response(params, lag, shock) for lag in lags] for shock in (1, -1, 0)]
+    return linalg.diagonal(model.intercept(params)), jnp.array(columns).transpose(2, 0, 1), tails

@@ -1,0 +1,233 @@
+"""Wald, likelihood-ratio and spillover tests on fitted models."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mgarchjax.analysis.selection import NESTING_TOLERANCE
+from mgarchjax.core import nesting
+from mgarchjax.core.nesting import MatrixLags, Shape
+from mgarchjax.core.traits import Normalised, trait
+from mgarchjax.declarations.description import check_choice
+from mgarchjax.errors import InferenceWarning, ModelError
+from mgarchjax.estimation.status import some_of
+from mgarchjax.evaluation.result import HypothesisTest
+from mgarchjax.results.fit import Fit
+
+Restrictions = str | Sequence[str] | Mapping[str, float] | Callable[[pd.Series], ArrayLike]
+
+# The step of the central differences, in each parameter's unit.
+_STEP = 1e-6
+_REDUNDANT = 1e-10
+
+
+def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust") -> HypothesisTest:
+    """Test r(θ) = 0 by r′(RVR′)⁻¹r ~ χ², where R is the Jacobian of r and V is `param_cov(kind)`.
+
+    Args:
+        fit: The unrestricted fit.
+        restrictions: A label or a list of labels that are zero under the null; values by label;
+            or a function of `fit.params` whose one or more results are zero under the null.
+        kind: As for `Fit.stderr`.
+    """
+    _check_converged(fit, "The fit")
+    if callable(restrictions):
+        distances, jacobian = _linearised(fit, restrictions)
+    else:
+        distances, jacobian = _by_label(fit, restrictions)
+    involved = np.flatnonzero(jacobian.any(0))
+    if fixed := [fit._labels[i] for i in involved if np.isfinite(fit._plan.fixed[i])]:
+        raise ModelError(f"{some_of(fixed)} was fixed, not estimated, so it cannot be tested.")
+    uncertainty = fit._uncertainty(kind)
+    covariance = uncertainty.covariance[np.ix_(involved, involved)]
+    if missing := [fit._labels[i] for i in involved[np.isnan(covariance.diagonal())]]:
+        reasons = " ".join(uncertainty.reasons(fit._labels))
+        raise ModelError(f"A Wald test needs a standard error for {some_of(missing)}. {reasons}")
+    variance = jacobian[:, involved] @ covariance @ jacobian[:, involved].T
+    scales = np.sqrt(np.maximum(variance.diagonal(), 0))
+    if not scales.all() or np.linalg.eigvalsh(variance / np.outer(scales, scales))[0] < _REDUNDANT:
+        raise ModelError(
+            "One of the restrictions follows from the others, or involves no parameter that can "
+            "move. Leave it out."
+        )
+    ratios = distances / scales
+    statistic = ratios @ np.linalg.solve(variance / np.outer(scales, scales), ratios)
+    return HypothesisTest.chi_square(statistic, len(ratios))
+
+
+def _by_label(fit: Fit, restrictions: Any) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(restrictions, str):
+        restrictions = [restrictions]
+    try:
+        given = restrictions if hasattr(restrictions, "items") else dict.fromkeys(restrictions, 0)
+        values = {label: float(value) for label, value in given.items()}
+    except (TypeError, ValueError):
+        values = {}
+    if not values or not np.isfinite(list(values.values())).all():
+        raise ModelError(
+            "restrictions must be labels, finite values by label, or a function of the "
+            f"parameters, not {restrictions!r}."
+        )
+    for label in values:
+        if label not in fit._labels:
+            close = difflib.get_close_matches(str(label), fit._labels) or fit._labels[:3]
+            raise ModelError(
+                f"{label!r} is not a parameter of this fit. Its labels include {', '.join(close)}."
+            )
+    places = np.array([fit._labels.index(label) for label in values])
+    jacobian = (places[:, None] == np.arange(len(fit._labels))).astype(float)
+    return fit._estimates.theta[places] - list(values.values()), jacobian
+
+
+def _linearised(
+    fit: Fit, function: Callable[[pd.Series], ArrayLike]
+) -> tuple[np.ndarray, np.ndarray]:
+    def moved(place: int, step: float) -> np.ndarray:
+        params = fit.params
+        params.iloc[place] += step
+        values = np.ravel(np.asarray(function(params), float))
+        if not values.size or not np.isfinite(values).all():
+            raise ModelError("The restrictions must give finite numbers near the estimates.")
+        return values
+
+    distances = moved(0, 0.0)
+    jacobian = np.zeros((len(distances), len(fit._labels)))
+    for place in np.flatnonzero(np.isnan(fit._plan.fixed)).tolist():
+        step = _STEP * fit._estimates.units[place]
+        jacobian[:, place] = (moved(place, step) - moved(place, -step)) / (2 * step)
+    return distances, jacobian
+
+
+def spillover_test(
+    fit: Fit, source: Hashable, target: Hashable, *, channel: str = "variance", kind: str = "robust"
+) -> HypothesisTest:
+    """A Wald test of the null that the past of one column has no direct effect on another.
+
+    Args:
+        fit: A fit of full BEKK or VEC for the variance, or one with a full VAR or VARMA mean.
+        source, target: The names of the two columns.
+        channel: Test the effect on the target's "variance", on its "mean", or on "both".
+        kind: As for `Fit.stderr`.
+    """
+    check_choice("channel", channel, ("variance", "mean", "both"))
+    _check_converged(fit, "The fit")
+    cause, effect = _column(fit, source), _column(fit, target)
+    if cause == effect:
+        raise ModelError(f"source and target are both {source!r}. Name two different columns.")
+    model, layout = fit.model, fit._plan.layout
+    stems = []
+    if channel != "mean":
+        lags = model.lag_maps(layout.dim) if isinstance(model, MatrixLags) else {}
+        if all(lag.shape < Shape.FULL for lag in lags.values()):
+            raise ModelError(
+                f"In {model!r} no column drives another's variance, so there is nothing to test. "
+                "Fit BEKK() or VEC()."
+            )
+        stems += ["A", "G", "B"]
+    if channel != "variance":
+        if model.mean_model.separable:
+            raise ModelError(
+                f"In {model!r} no column drives another's mean. Fit it with mean=VAR(1)."
+            )
+        stems += ["phi", "theta"]
+    places = []
+    for name, columns in layout.columns.items():
+        if re.fullmatch(rf"({'|'.join(stems)})\d+(_\d+)?", name):
+            causes, effects = np.split(columns, 2, axis=1)
+            links = (causes == cause).any(1) & (effects == effect).all(1)
+            links[: trait(model, Normalised).normalised_entries().get(name, 0)] = False
+            places += layout.positions(name)[links].tolist()
+    free = [place for place in places if fit._plan.fixed[place] != 0]
+    return wald_test(fit, [fit._labels[place] for place in free or places], kind=kind)
+
+
+def _column(fit: Fit, name: Hashable) -> int:
+    names = fit._panel.names
+    for known in (list(fit._panel.columns), names):
+        if name in known:
+            return known.index(name)
+    raise ModelError(f"{name!r} is not a column of this fit, whose columns are {some_of(names)}.")
+
+
+def likelihood_ratio_test(restricted: Fit, unrestricted: Fit) -> HypothesisTest:
+    """Test a model against one that contains it, by 2(ℓ₁ − ℓ₀) ~ χ².
+
+    Both must be joint fits to the same rows. The χ² law assumes that `dist` is the true law;
+    `wald_test` with robust errors does not.
+    """
+    for fit, role in ((restricted, "The restricted fit"), (unrestricted, "The unrestricted fit")):
+        _check_converged(fit, role)
+        _check_maximum(fit, role)
+    _check_same_data(restricted, unrestricted)
+    df = unrestricted.num_params - restricted.num_params
+    if df <= 0:
+        raise ModelError(
+            f"The restricted fit comes first and must have fewer parameters, but it has "
+            f"{restricted.num_params} against {unrestricted.num_params}."
+        )
+    small, large, dim = restricted.model, unrestricted.model, restricted._plan.dim
+    nested = nesting.contains(large, small, dim)
+    # Fixed values can nest models that otherwise are not, and a user's model may be any.
+    judged = np.isnan(restricted._plan.fixed).all() and all(map(_built_in, (small, large)))
+    if judged and not nested:
+        raise ModelError(
+            f"{small!r} is not a special case of {large!r}, so their likelihood ratio is not χ². "
+            "Compare them by AIC or BIC with mg.select."
+        )
+    gain = unrestricted.loglik - restricted.loglik
+    if gain < -NESTING_TOLERANCE and (not nested or nesting.contains_exactly(large, small, dim)):
+        raise ModelError(
+            f"The unrestricted fit scores {-gain:.3g} below the restricted one, so it is on a low "
+            "peak or does not contain it. mg.select starts each model from those it contains."
+        )
+    if nested and nesting.adds_terms(large, small, dim):
+        warnings.warn(
+            f"{small!r} lies on the boundary of {large!r}, where the likelihood ratio is not χ², "
+            "so the p-value is only a guide.",
+            InferenceWarning,
+            stacklevel=2,
+        )
+    return HypothesisTest.chi_square(2 * max(gain, 0), df)
+
+
+def _built_in(model: object) -> bool:
+    return type(model).__module__.startswith("mgarchjax.")
+
+
+def _check_converged(fit: Fit, role: str) -> None:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"{role} must be a result of mg.fit, not a {type(fit).__name__}.")
+    if not fit.converged:
+        raise ModelError(f"{role} cannot be tested, as it has {fit.status}.")
+
+
+def _check_maximum(fit: Fit, role: str) -> None:
+    if fit.method != "joint":
+        raise ModelError(
+            f"{role} used method={fit.method!r}, which does not maximise the likelihood. "
+            "Refit with method='joint', or use wald_test."
+        )
+    if fit.nobs != fit._estimation_rows:
+        raise ModelError(
+            f"{role} was updated with later rows, so its likelihood is not a maximum. Refit it."
+        )
+
+
+def _check_same_data(restricted: Fit, unrestricted: Fit) -> None:
+    if not np.array_equal(restricted._panel.values, unrestricted._panel.values):
+        raise ModelError(
+            "The two fits are to different returns. Fit both to the same rows and columns, in the "
+            "same order and units."
+        )
+    for name, column in zip(restricted._exog.names, restricted._exog.values.T, strict=True):
+        if not (column == unrestricted._exog.values.T).all(1).any():
+            raise ModelError(
+                f"The restricted fit has the regressor {name!r} and the unrestricted one does not, "
+                "so they are not nested."
+            )

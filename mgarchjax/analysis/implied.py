@@ -1,0 +1,280 @@
+"""What a model implies: strict stationarity, moments, and the response of volatility to a shock."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from mgarchjax.analysis.column_garch import ColumnRecursion, column_recursions, follows_garch
+from mgarchjax.analysis.given_parameters import Process
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.nesting import MatrixLags
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Observing, State, trait
+from mgarchjax.declarations.description import check_choice, check_count
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation.status import some_of
+from mgarchjax.models.lagged import LaggedModel, Pending, lag_names
+from mgarchjax.models.univariate.garch import GARCH
+from mgarchjax.numerics import linalg
+from mgarchjax.results.fit import Fit
+
+Source = Fit | Process
+Shock: TypeAlias = ArrayLike | Mapping[Hashable, float] | pd.Series
+
+_PATHS = 64
+_BURN_IN = 500
+# The intercept, relative to the state, that keeps a simulated H from becoming singular.
+_FAINT_INTERCEPT = 1e-10
+_DECISIVE_ERRORS = 3
+
+
+class Lyapunov(NamedTuple):
+    """The top Lyapunov exponent, and the standard error of its simulation: 0 by quadrature."""
+
+    value: float
+    stderr: float
+
+
+def lyapunov_exponent(source: Source, *, steps: int = 4000, seed: int = 0) -> Lyapunov:
+    """The rate γ at which the log of the covariance would grow without its intercept.
+
+    GARCH is strictly stationary if and only if γ < 0 (Bougerol and Picard). For GARCH(1,1),
+    γ = E log(αz² + β), found by quadrature. Where each column follows a GARCH of its own, γ is the
+    largest of theirs. Higher orders, full BEKK and VEC are simulated on 64 paths of `steps` rows.
+    """
+    check_count("steps", steps, least=1)
+    check_count("seed", seed)
+    model = _model_of(source)
+    if follows_garch(model):
+        return max(_own_exponent(each, steps, seed) for each in column_recursions(source))
+    if not isinstance(model, MatrixLags):
+        raise ModelError(
+            f"There is no Lyapunov exponent for {model!r}. It is defined for GARCH, BEKK, DVEC and "
+            "VEC, and for CCC and DCC with GARCH margins and normal or t innovations."
+        )
+    return (
+        _simulated_exponent(source, steps, seed) if model.lag_maps(1) else Lyapunov(-math.inf, 0.0)
+    )
+
+
+def is_strictly_stationary(source: Source, *, steps: int = 4000, seed: int = 0) -> bool:
+    """Whether the Lyapunov exponent is negative. A simulation too short to tell is an error."""
+    exponent = lyapunov_exponent(source, steps=steps, seed=seed)
+    if abs(exponent.value) >= _DECISIVE_ERRORS * exponent.stderr:
+        return exponent.value < 0
+    # A finite variance settles it, by Jensen's inequality.
+    if source.model.dist != "politis" and source.persistence < 1:
+        return True
+    raise ModelError(
+        f"The simulated Lyapunov exponent, {exponent.value:.2g} ± {exponent.stderr:.2g}, is too "
+        f"near zero to tell its sign. Raise steps above {steps}."
+    )
+
+
+def arch_stationarity_bound(dist: str = "normal", *, nu: float | None = None) -> float:
+    """The α below which ARCH(1) is strictly stationary: exp(−E log z²)."""
+    check_choice("dist", dist, ("normal", "t"))
+    if (dist == "t") != (nu is not None) or (nu is not None and not 2 < nu < math.inf):
+        raise ModelError("nu goes with dist='t', and must then be finite and above 2.")
+    tails = {} if nu is None else {"nu": float(nu)}
+    unit_arch = ColumnRecursion(1.0, np.ones(1), np.ones(1), np.zeros(1), dist, tails)
+    return math.exp(-unit_arch.first_order_exponent())
+
+
+def _own_exponent(own: ColumnRecursion, steps: int, seed: int) -> Lyapunov:
+    order = len(own.betas)
+    if order == 1:
+        return Lyapunov(own.first_order_exponent(), 0.0)
+    theta = {"omega": 1.0, **own.tails}
+    for stem, values in ("alpha", own.rises), ("gamma", own.falls - own.rises), ("beta", own.betas):
+        theta |= zip(lag_names(stem, order), values, strict=True)
+    process = Process(GARCH(p=order, q=order, o=order, dist=own.dist), theta)
+    return _simulated_exponent(process, steps, seed)
+
+
+def _simulated_exponent(source: Source, steps: int, seed: int) -> Lyapunov:
+    seeds = np.random.SeedSequence(seed).generate_state(2 * _PATHS).reshape(_PATHS, 2)
+    rates = source._evaluate(_growth_rates, seeds, steps)
+    if not np.isfinite(rates).all():
+        raise ModelError(
+            f"Without its intercept the covariance of {source.model!r} does not stay positive "
+            "definite at these values, so it has no Lyapunov exponent."
+        )
+    return Lyapunov(float(rates.mean()), float(rates.std(ddof=1)) / _PATHS**0.5)
+
+
+def _growth_rates(
+    model: LaggedModel, theta: Params, sample: Sample, seeds: Array, steps: Array
+) -> Array:
+    params = filtering.prepare(model, theta, sample)[0]
+    params = {**params, "intercept": _FAINT_INTERCEPT * params["S"]}
+
+    def size_of(state: Pending) -> Array:
+        return jnp.abs(
+            jnp.stack([*map(linalg.diagonal, state)]) / linalg.diagonal(params["S"])
+        ).sum()
+
+    def one_path(key: Array) -> Array:
+        def one_row(row: Array, carry: tuple[Pending, Array]) -> tuple[Pending, Array]:
+            state, total = carry
+            state = model.step(
+                params, state, model.draw(params, state, jax.random.fold_in(key, row))
+            )
+            size = size_of(state)
+            return tuple(each / size for each in state), total + (row >= _BURN_IN) * jnp.log(size)
+
+        first = (model.initial_state(params), jnp.zeros(()))
+        return lax.fori_loop(0, _BURN_IN + steps, one_row, first)[1] / steps
+
+    return jax.vmap(one_path)(jax.random.wrap_key_data(jnp.asarray(seeds), impl="threefry2x32"))
+
+
+def moment(source: Source, order: int) -> float | pd.Series:
+    """E εⁿ for an even order n, or infinity if it does not exist; a Series for several columns."""
+    check_count("order", order, least=2)
+    if order % 2:
+        raise ModelError(f"order must be even, not {order}: odd moments are zero where they exist.")
+    return _by_column(source, [own.even_moment(order // 2) for own in _with_variance(source)])
+
+
+def kurtosis(source: Source) -> float | pd.Series:
+    """E ε⁴ / (E ε²)², which is 3 for a normal law, or infinity without a fourth moment."""
+    moments = [(own.even_moment(2), own.even_moment(1)) for own in _with_variance(source)]
+    return _by_column(source, [m4 if math.isinf(m4) else m4 / m2**2 for m4, m2 in moments])
+
+
+def autocorrelation_of_squares(source: Source, lags: int = 20) -> pd.Series | pd.DataFrame:
+    """Corr(ε²ₜ, ε²ₜ₋ₖ) for k = 1 to `lags`; a DataFrame for several columns."""
+    check_count("lags", lags, least=1)
+    paths = [own.autocorrelations(lags) for own in _with_variance(source)]
+    columns = _columns(source)
+    if lacking := [str(name) for name, path in zip(columns, paths, strict=True) if path is None]:
+        raise ModelError(
+            f"Column {some_of(lacking)} has no finite fourth moment at these values, so its "
+            "squares have no autocorrelation."
+        )
+    table = pd.DataFrame(np.transpose(paths), pd.RangeIndex(1, lags + 1, name="lag"), columns)  # type: ignore[arg-type]
+    return table.iloc[:, 0] if len(columns) == 1 else table
+
+
+def _with_variance(source: Source) -> list[ColumnRecursion]:
+    model = _model_of(source)
+    if model.dist == "politis":
+        raise ModelError("Politis's law has no finite variance, and so no higher moments.")
+    if not follows_garch(model):
+        raise ModelError(
+            f"The columns of {model!r} do not each follow a GARCH of their own, as they do in CCC, "
+            "DCC, DVEC and diagonal BEKK. Estimate its moments from fit.simulate."
+        )
+    return list(column_recursions(source))
+
+
+def volatility_impulse_response(
+    source: Source, shock: Shock | None = None, *, horizon: int = 20, at: Hashable = None
+) -> np.ndarray:
+    """E[Hₜ₊ₖ | zₜ, past] − E[Hₜ₊ₖ | past] for k = 1 to `horizon` (Hafner and Herwartz).
+
+    Args:
+        source: A fit, or a `Process`, which starts from its unconditional covariance.
+        shock: The innovation z, one number a column or a mapping by column with zero for the
+            rest. The residual is H^½ z, with the symmetric root. `None` is the one observed `at`.
+        horizon: How many rows to follow.
+        at: The label of the row that is shocked. `None` is the row after the sample.
+
+    Returns:
+        An array of shape (horizon, d, d).
+    """
+    check_count("horizon", horizon, least=1)
+    _model_of(source)
+    if at is None and shock is None:
+        raise ModelError("Give a shock, or with a fit the date of an observed one as `at`.")
+    innovation = np.zeros(len(_columns(source))) if shock is None else _innovation(source, shock)
+    if isinstance(source, Process):
+        if at is not None:
+            raise ModelError("A Process has no dates, so `at` needs a fit.")
+        source, row = source._in_long_run(), 0
+    else:
+        row = source.nobs if at is None else _row_at(source, at)
+    return source._evaluate(_responses, row, innovation, shock is None, np.zeros(horizon)).copy()
+
+
+def _responses(
+    model: Model,
+    theta: Params,
+    sample: Sample,
+    row: Array,
+    innovation: Array,
+    observed: Array,
+    horizon: Array,
+) -> Array:
+    params, residuals = filtering.prepare(model, theta, sample)
+    earlier = sample.weights * (jnp.arange(len(residuals)) < row)
+    state = filtering.scan_states(model, params, residuals, earlier)[0]
+    values, vectors = jnp.linalg.eigh(model.covariance(params, state))
+    shock = jnp.where(observed, residuals[row], vectors * jnp.sqrt(values) @ vectors.T @ innovation)
+
+    def expected_path(state: State) -> Array:
+        return lax.scan(
+            lambda state, _: (model.expected_step(params, state), model.covariance(params, state)),
+            state,
+            horizon,
+        )[1]
+
+    shocked = model.step(params, state, trait(model, Observing).observation(params, state, shock))
+    return expected_path(shocked) - expected_path(model.expected_step(params, state))
+
+
+def _innovation(source: Source, shock: Shock) -> np.ndarray:
+    columns = _columns(source)
+    if isinstance(shock, Mapping | pd.Series):
+        given = dict(shock)
+        if unknown := [repr(name) for name in given if name not in columns]:
+            raise ModelError(f"shock names {some_of(unknown)}, which is not one of the columns.")
+        shock = [given.get(name, 0.0) for name in columns]
+    try:
+        innovation = np.atleast_1d(np.asarray(shock, float))
+    except (TypeError, ValueError):
+        innovation = np.zeros(0)
+    if innovation.shape != (len(columns),) or not np.isfinite(innovation).all():
+        raise ModelError(f"shock must be {len(columns)} finite numbers, one a column.")
+    return innovation
+
+
+def _row_at(fit: Fit, label: Hashable) -> int:
+    index = fit._panel.index
+    try:
+        rows = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        rows = np.zeros(0, int)
+    if len(rows) != 1:
+        raise ModelError(
+            f"at={label!r} must label one row of the sample, which runs from {index[0]} to "
+            f"{index[-1]}."
+        )
+    return int(rows[0])
+
+
+def _model_of(source: Source) -> Model:
+    if not isinstance(source, Source):
+        raise ModelError(
+            f"Pass a fit, or mg.implied.Process(model, theta), not a {type(source).__name__}."
+        )
+    return source.model
+
+
+def _columns(source: Source) -> pd.Index:
+    return source._panel.columns if isinstance(source, Fit) else pd.RangeIndex(source.dim)
+
+
+def _by_column(source: Source, values: list[float]) -> float | pd.Series:
+    return float(values[0]) if len(values) == 1 else pd.Series(values, _columns(source))

@@ -1,0 +1,210 @@
+"""Compare models by AIC and BIC, fitting each from the estimates of those that it contains."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from mgarchjax.analysis.grids import expand
+from mgarchjax.core import filtering, nesting
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Guarantees, Intercept, trait
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.declarations.description import check_choice
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import ConvergenceWarning, ModelError
+from mgarchjax.estimation.estimator import Staged
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.status import some_of
+from mgarchjax.methods.options import Method, make_plan
+from mgarchjax.results.fit import Fit
+from mgarchjax.runs.fitting import check_sample, checked_data, run_plan
+from mgarchjax.runs.progress import progress_bar
+from mgarchjax.runtime.threads import parallel_map
+
+_COLUMNS = ["loglik", "num_params", "aic", "bic", "converged", "status", "method"]
+# Above this many parameters, a joint fit takes far longer than a two-step one.
+_MOST_JOINT = 100
+#: How far a model's log-likelihood may fall below that of one that it contains.
+NESTING_TOLERANCE = 0.01
+# Zero is a saddle for a squared coefficient, so some starts move it this far, in its unit.
+_NUDGE = 0.03
+_NUDGED_STARTS = 3
+
+
+class Selection(pd.DataFrame):
+    """One row a model, best first. `fits` maps each row's label to its fit."""
+
+    _metadata: ClassVar[list[str]] = ["fits"]
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[self.index[0]]
+
+
+def select(
+    models: Model | Sequence[Model],
+    returns: Table,
+    *,
+    grid: Mapping[str, object] | None = None,
+    method: Method = None,
+    exog: Table | None = None,
+    criterion: str = "bic",
+    progress: bool | None = None,
+) -> Selection:
+    """Fit several models to the same rows, and rank them.
+
+    Args:
+        models: One model or a list.
+        returns: As for `fit`.
+        grid: Values for the models' keywords, as in `{"p": [1, 2], "dist": ["normal", "t"]}`. Each
+            model takes every combination of the keywords that it has. CCC passes `p`, `q` and `o`
+            on to its margins.
+        method: The estimator. `None` is joint maximum likelihood, so that the likelihoods are
+            comparable, unless a model that is usually fitted in steps has over 100 parameters.
+        exog: As for `fit`.
+        criterion: "bic" or "aic".
+        progress: Whether to show a bar. `None` shows it in a terminal or a notebook.
+
+    Returns:
+        A DataFrame indexed by the models' text, with the fits as `.fits` and the first as `.best`.
+    """
+    check_choice("criterion", criterion, ("bic", "aic"))
+    candidates = expand(models, grid)
+    panel, regressors = checked_data(candidates[0], returns, exog)
+    plans = _plans(candidates, panel, regressors, method)
+    for plan in plans:
+        check_sample(plan, panel, regressors)
+    with progress_bar("Fitting", len(plans), progress) as advance:
+        fits = {repr(fit.model): fit for fit in _fit_in_order(plans, panel, regressors, advance)}
+    if failed := [text for text, fit in fits.items() if not fit.converged]:
+        warnings.warn(
+            f"{some_of(failed, '; ')} did not converge. The table's status says why.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    rows = pd.DataFrame(
+        [[getattr(fit, column) for column in _COLUMNS] for fit in fits.values()],
+        index=pd.Index(fits, name="model"),
+        columns=_COLUMNS,
+    )
+    table = Selection(rows.sort_values(criterion, kind="stable"))
+    table.fits = {text: fits[text] for text in table.index}
+    return table
+
+
+def _plans(models: list[Model], panel: Panel, regressors: Panel, method: Method) -> list[Plan]:
+    def planned(model: Model, method: Method) -> Plan:
+        return make_plan(model, panel, regressors, method)
+
+    if method is not None:
+        return [planned(model, method) for model in models]
+    sizes = len(panel.names), len(regressors.names)
+    stepwise = [model for model in models if trait(model, Staged).methods[0] != "joint"]
+    affordable = all(layout_of(model, *sizes).size <= _MOST_JOINT for model in stepwise)
+
+    def jointly_if_possible(model: Model) -> Plan:
+        try:
+            return planned(model, "joint" if affordable else None)
+        except ModelError:
+            return planned(model, None)
+
+    return [jointly_if_possible(model) for model in models]
+
+
+def _fit_in_order(
+    plans: list[Plan], panel: Panel, regressors: Panel, advance: Callable[[int], None]
+) -> list[Fit]:
+    """Fit the models on every core, each after those that it contains."""
+    holds = np.array(
+        [[nesting.contains(a.model, b.model, a.dim) for b in plans] for a in plans], bool
+    )
+    # A model contains all that its special cases do, so this puts them before it.
+    order = np.argsort(holds.sum(1), kind="stable")
+    plans, holds = [plans[place] for place in order], np.tril(holds[np.ix_(order, order)], -1)
+    futures: list[Future[Fit]] = [Future() for _ in plans]
+
+    # A model is finished in one go, while its compiled programs are still kept. The threads take
+    # the models in order, so one only ever waits for a model that has begun.
+    def finish(place: int) -> Fit:
+        try:
+            fit = run_plan(plans[place], panel, regressors)
+            contained = {each: futures[each].result() for each in np.flatnonzero(holds[place])}
+            nearest = [
+                small for each, small in contained.items() if not holds[holds[place], each].any()
+            ]
+            fit = _improved(fit, list(contained.values()), nearest)
+        except BaseException as error:
+            futures[place].set_exception(error)
+            raise
+        futures[place].set_result(fit)
+        advance(1)
+        return fit
+
+    return parallel_map(finish, range(len(plans)))
+
+
+def _improved(fit: Fit, contained: list[Fit], nearest: list[Fit]) -> Fit:
+    """The best of a fit and of its restarts from the models that it contains."""
+    plan = fit._plan
+    contained = [small for small in contained if np.isfinite(small.loglik)]
+    exact = [s for s in contained if nesting.contains_exactly(plan.model, s.model, plan.dim)]
+    floor = max(map(_score, exact), default=-np.inf) - NESTING_TOLERANCE / 2
+    # In steps, the last likelihood is not what is maximised, so a higher one is no better a fit.
+    if plan.method != "joint" and _score(fit) >= floor:
+        return fit
+    highest = [max(group, key=_score) for group in (exact, contained) if group]
+    sources = {id(small): small for small in (*nearest, *highest) if np.isfinite(small.loglik)}
+    attempts = [fit] + [
+        run_plan(replace(plan, start=start), fit._panel, fit._exog)
+        for small in sources.values()
+        for start in _starts(plan, small, fit._estimates.units)
+    ]
+    high_enough = [each for each in attempts if _score(each) >= floor]
+    best = max([each for each in high_enough if each.converged] or attempts, key=_score)
+    return replace(best, _plan=plan)
+
+
+def _score(fit: Fit) -> float:
+    return fit.loglik if np.isfinite(fit.loglik) else -np.inf
+
+
+def _starts(plan: Plan, small: Fit, units: np.ndarray) -> Iterator[np.ndarray]:
+    """The point where the model equals the smaller one, then points just off it."""
+    frees_intercept = _targeted_parts(small.model, plan.dim) > _targeted_parts(plan.model, plan.dim)
+    intercept = small._evaluate(_intercept) if frees_intercept else None
+    start = nesting.embed(
+        plan.model, small.model, small._estimates.theta, plan.dim, plan.regressors, intercept
+    )
+    yield start
+    if not isinstance(plan.model, nesting.MatrixLags):
+        return
+    at_saddle = np.zeros(len(start), bool)
+    for name in plan.model.parameters(plan.dim):
+        at_saddle[plan.layout.slices[name]] = (
+            name == "C" or trait(plan.model, Guarantees).always_definite
+        )
+    at_saddle &= np.abs(start) < _NUDGE / 3 * units
+    # The signs within a root choose between peaks.
+    signs = np.random.default_rng(0).choice([-1, 1], (_NUDGED_STARTS, len(start)))
+    signs[0] = 1
+    for nudge in np.unique(signs * at_saddle, axis=0) if at_saddle.any() else ():
+        yield start + _NUDGE * nudge * units
+
+
+def _targeted_parts(model: Model, dim: int) -> int:
+    parts = nesting.margins_of(model, dim) or (model,)
+    return sum(getattr(part, "targeting", False) for part in parts)
+
+
+def _intercept(model: Model, theta: Params, sample: Sample) -> Array:
+    assert isinstance(model, Intercept)
+    return model.intercept(filtering.prepare(model, theta, sample)[0])

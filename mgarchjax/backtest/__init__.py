@@ -1,1 +1,0 @@
-"""Rolling refits: windows, batches, executors and checkpoints."""

@@ -1,0 +1,171 @@
+"""The contract: a model says how one row moves its state, and which density the row has."""
+
+import abc
+from dataclasses import KW_ONLY
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from mgarchjax.core.means import MEANS, Mean
+from mgarchjax.core.sample import Rows, Weights
+from mgarchjax.core.traits import Accepts, State, trait
+from mgarchjax.declarations.description import Description, check_choice, option
+from mgarchjax.declarations.parameters import Constraint, Parameter, Params
+from mgarchjax.distributions.laws import LAWS, Law
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+
+#: The most parameters in one optimisation. Its curvature alone is this number squared.
+MOST_PARAMETERS = 2000
+
+
+class Model(Description):
+    """A conditional covariance model. It holds no data and no estimates.
+
+    A new model needs `parameters` and `step`; every other method has a default. The `params` that
+    the methods receive is one dictionary: the parameters by name, then `moments`, then `derive`.
+    The parameters of the mean and of the law are added by the engine.
+
+    Attributes:
+        mean: "constant", "zero", or a mean object such as `VAR(1)`.
+        dist: The law of the innovations.
+        init: "sample" starts from `initial_state`; "presample" takes one expected step from it.
+    """
+
+    _: KW_ONLY
+    mean: str | Mean = option("constant")
+    dist: str = option("normal")
+    init: str = option("sample")
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.mean, Mean):
+            check_choice("mean, unless it is a mean object,", self.mean, MEANS)
+        check_choice("dist", self.dist, LAWS)
+        check_choice("init", self.init, ("sample", "presample"))
+        if self.dist == "politis" and not trait(self, Accepts).takes_politis:
+            raise ModelError(
+                f"dist='politis' has no finite covariance for {type(self).__name__} to model. "
+                "Use it with GARCH or CCC, or use dist='t'."
+            )
+
+    @property
+    def mean_model(self) -> Mean:
+        return self.mean if isinstance(self.mean, Mean) else MEANS[self.mean]
+
+    @property
+    def law(self) -> Law:
+        return LAWS[self.dist]
+
+    # What is estimated.
+
+    @abc.abstractmethod
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        """The parameters of the recursion, for `dim` columns, in the order of their labels."""
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        """Linear constraints on parameters that have no unit."""
+        return []
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        """Where to start, best guess first, in the data's units. Omitted names take `start`."""
+        return [{}]
+
+    def start_count(self, dim: int) -> int:
+        """How many starts a fit tries. Those past `starting_points` are perturbations of them."""
+        return 3
+
+    def targeted_count(self, dim: int) -> int:
+        """How many of the `moments` stand in for parameters, and so count in AIC and BIC."""
+        return 0
+
+    def canonical(self, theta: Params) -> Params:
+        """The parameters to report, among those that give the same model."""
+        return theta
+
+    # The recursion.
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        """What the recursion takes from the estimation sample: by default S = ε′ε/T."""
+        return {"S": linalg.second_moment(residuals, weights)}
+
+    def derive(self, params: Params) -> Params:
+        """Values that are the same for every row, such as CC′, so that they are computed once."""
+        return {}
+
+    def initial_state(self, params: Params) -> State:
+        """The state before the first row: any pytree of float arrays."""
+        return params["S"]
+
+    @abc.abstractmethod
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        """The state after a row whose residual is `shock`."""
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        """The covariance of the next row."""
+        return state
+
+    def expected_step(self, params: Params, state: State) -> State:
+        """The state after a row that has not been seen, for forecasts.
+
+        The default averages `step` over 2d shocks with the right covariance, which is exact for a
+        recursion that is linear in εε′.
+        """
+        root = linalg.cholesky(self.covariance(params, state))
+        shocks = jnp.concatenate([root.T, -root.T]) * len(root) ** 0.5
+        states = jax.vmap(lambda shock: self.step(params, state, shock))(shocks)
+        return jax.tree.map(lambda leaf: leaf.mean(0), states)
+
+    # The density of a row.
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        """The row's log-density, less `log_constant`."""
+        logdet, quadratic = linalg.logdet_quadratic(self.covariance(params, state), shock)
+        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+
+    def log_constant(self, params: Params, dim: int) -> Scalar | float:
+        """The part of the log-density that is the same for every row."""
+        return self.law.log_constant(params, dim)
+
+    def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
+        """A shock from the next row's law."""
+        root = linalg.cholesky(self.covariance(params, state))
+        return linalg.matvec(root, self.law.draw(params, key, len(root)))
+
+    @property
+    def elliptical(self) -> bool:
+        """Whether a portfolio's next return is `law` with the variance that `covariance` gives."""
+        return self.dist != "politis"
+
+    # What the estimates imply.
+
+    def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
+        """More paths for `Fit.details`, by name: for this row, one number or one a column."""
+        return {}
+
+    def persistence(self, params: Params) -> Scalar | None:
+        """The rate at which forecasts forget the present; below 1 if covariance stationary."""
+        return None
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:
+        """The limit of the forecasts of the shocks' covariance, if `persistence` is below 1."""
+        return None
+
+
+def check_size(model: Model, dim: int, count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ModelError(
+            f"{model!r} on {dim} columns has {count:,} parameters to optimise at once, and the "
+            f"limit is {MOST_PARAMETERS:,}. Use DCC(), which fits the columns one at a time, or "
+            "BEKK(kind='scalar', targeting=True); for hundreds of columns, add method='composite'."
+        )
+
+
+def check_model(model: object) -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise ModelError(f"Pass a model, not its class: {model.__name__}().")
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"The first argument must be a model, such as DCC(), not a {type(model).__name__}."
+        )

@@ -1,0 +1,228 @@
+"""The likelihood's first derivatives, with autodiff applied to one row at a time.
+
+Differentiating a whole scan stores every intermediate of every row, and runs all of them in
+sequence. Here only the recursions do: those of the states and of their derivatives. The density,
+which costs the most, is taken across a block of rows at once.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PyTree
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Rows, Sample
+from mgarchjax.core.traits import Observation, Observing, State, trait
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
+from mgarchjax.runtime.blocks import Blocks
+from mgarchjax.runtime.fusion import computed_once, leaves_read_by
+
+# From a vector of parameters to the model's `params` and the residuals.
+Preparation = Callable[[Vector], tuple[Params, Rows]]
+
+
+def _before_the_rows(
+    model: Model, prepare: Preparation, sample: Sample
+) -> Callable[[Vector], tuple[PyTree, ...]]:
+    def inputs(point: Vector) -> tuple[Params, State, Rows, Scalar]:
+        params, residuals = prepare(point)
+        first = filtering.first_state(model, params)
+        if not all(
+            jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            for leaf in jax.tree.leaves((params, first))
+        ):
+            raise ModelError(f"The state and moments of {model!r} must be floats, not integers.")
+        constant = jnp.asarray(model.log_constant(params, residuals.shape[1]), point.dtype)
+        return (
+            params,
+            first,
+            trait(model, Observing).observations(params, residuals, sample.weights),
+            constant,
+        )
+
+    return inputs
+
+
+def _recursion(model: Model, params: Params, first: State) -> Callable[..., tuple[State, State]]:
+    """Padding comes last, so it may move the state. Its own rows get one that is surely valid."""
+    return lambda state, row: (
+        model.step(params, state, row[0]),
+        filtering.keep_if(row[1] > 0, state, first),
+    )
+
+
+def _density(
+    model: Model, params: Params, state: State, shock: Observation, weight: Scalar
+) -> PyTree:
+    """A row's log-density, and its slopes in the params, the state and the shock."""
+    weighted = jax.value_and_grad(lambda *args: weight * model.log_density(*args), (0, 1, 2))
+    return weighted(params, state, shock)
+
+
+def _add(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def loglik_and_gradient(
+    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
+) -> tuple[Scalar, Vector]:
+    """Reverse mode: one pass forward for the states, and one back for everything else."""
+    (params, first, shocks, constant), pull_back = jax.vjp(
+        _before_the_rows(model, prepare, sample), point
+    )
+    rows = (blocks.cut(shocks), blocks.cut(sample.weights, "constant"))
+
+    def of_density(*row: PyTree) -> tuple[PyTree, PyTree]:
+        density, (params_slope, *row_slopes) = _density(model, params, *row)
+        return (density, params_slope), row_slopes
+
+    def of_state(later: State, row: tuple[PyTree, ...]) -> tuple[State, State]:
+        state, shock, own = row
+        earlier = jax.vjp(lambda state: model.step(params, state, shock), state)[1](later)[0]
+        return _add(earlier, own), later
+
+    def of_step(state: State, shock: Observation, later: State) -> tuple[Params, PyTree]:
+        pull = jax.vjp(lambda params, shock: model.step(params, state, shock), params, shock)[1]
+        return pull(later)
+
+    def backward(carry: tuple[PyTree, State], block: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
+        (sums, state_slope), (state, (shock, weight)) = carry, block
+        (density, direct), (own, shock_slope) = blocks.across(of_density, state, shock, weight)
+        state_slope, later = blocks.along(of_state, state_slope, (state, shock, own), reverse=True)
+        indirect, more = blocks.across(of_step, state, shock, later)
+        return (_add(sums, (density, _add(direct, indirect))), state_slope), _add(shock_slope, more)
+
+    states = lax.scan(partial(blocks.along, _recursion(model, params, first)), first, rows)[1]
+    zeros = jax.tree.map(jnp.zeros_like, ((constant, params), first))
+    ((total, params_slope), state_slope), shock_slopes = lax.scan(
+        backward, zeros, (states, rows), reverse=True
+    )
+    count = sample.weights.sum()
+    slopes = (params_slope, state_slope, blocks.joined(shock_slopes, len(sample.weights)), count)
+    return total + count * constant, pull_back(slopes)[0]
+
+
+def loglik_and_scores(
+    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
+) -> tuple[Scalar, Vector, Matrix]:
+    """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
+    (params, first, shocks, constant), linear = jax.linearize(
+        _before_the_rows(model, prepare, sample), point
+    )
+    params_change, first_change, shock_changes, constant_change = jax.vmap(
+        linear, out_axes=(0, 0, 1, 0)
+    )(jnp.eye(len(point)))
+    moving_mean = sample.exog.shape[1] or model.mean_model.parameters(1)
+    if not moving_mean and not isinstance(model, Observing):
+        shock_changes = None
+    forward = _Forward(model, blocks, params, first, params_change, constant_change)
+    turns_matrices = blocks.width > 1 and sample.returns.shape[1] > 1
+    one_block = forward.in_two_passes if turns_matrices else forward.in_one_pass
+
+    def add_block(
+        carry: tuple[PyTree, PyTree], block: tuple[PyTree, ...]
+    ) -> tuple[tuple[PyTree, PyTree], None]:
+        carried, sums = one_block(carry[0], *block)
+        return (carried, _add(carry[1], sums)), None
+
+    zeros = jax.tree.map(jnp.zeros_like, (constant, point, outer(point)))
+    rows = (*blocks.cut((shocks, shock_changes)), blocks.cut(sample.weights, "constant"))
+    total, gradient, information = lax.scan(add_block, ((first, first_change), zeros), rows)[0][1]
+    return total + sample.weights.sum() * constant, gradient, information
+
+
+class _Forward(NamedTuple):
+    """Take a state and its changes through one block, and sum the densities and the scores.
+
+    A change is the derivative in each parameter, along the first axis. The shocks' may be `None`.
+    """
+
+    model: Model
+    blocks: Blocks
+    params: Params
+    first: State
+    params_change: Params
+    constant_change: Vector
+
+    def _with_change(
+        self, method: Callable[..., PyTree], carried: PyTree, shock: Observation, change: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        def moved(params: Params, state: State, moving: PyTree) -> PyTree:
+            return method(params, state, shock if moving is None else moving)
+
+        state, state_change = carried
+        value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
+        return value, jax.vmap(linear)(self.params_change, state_change, change)
+
+    def _products(self, score: Vector, weight: Scalar) -> tuple[Vector, Matrix]:
+        score = lax.optimization_barrier(jnp.where(weight > 0, score + self.constant_change, 0))
+        return score, outer(score)
+
+    def in_one_pass(self, carried: PyTree, *block: PyTree) -> tuple[PyTree, PyTree]:
+        def of_step(carried: PyTree, row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
+            later = self._with_change(self.model.step, carried, *row[:2])
+            return filtering.keep_if(row[2] > 0, later, carried), carried
+
+        def of_density(
+            carried: PyTree, shock: Observation, change: PyTree, weight: Scalar
+        ) -> tuple[PyTree, None]:
+            density, score = self._with_change(self.model.log_density, carried, shock, change)
+            return (weight * density, *self._products(score, weight)), None
+
+        carried, each = self.blocks.along(of_step, carried, block)
+        return carried, self.blocks.across(of_density, each, *block)[0]
+
+    def in_two_passes(
+        self, carried: PyTree, shock: Observation, change: PyTree, weight: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """The changes meet the density's slope in a second pass, and so are never stored."""
+        model, blocks, params = self.model, self.blocks, self.params
+
+        def of_density(
+            state: State, shock: Observation, change: PyTree, weight: Scalar
+        ) -> tuple[PyTree, PyTree]:
+            density, (params_slope, own, shock_slope) = _density(
+                model, params, state, shock, weight
+            )
+            # XLA would go on multiplying the zero slopes of those that are not read.
+            read = leaves_read_by(model.log_density, params, state, shock)
+            direct = _contracted(
+                list(compress(jax.tree.leaves(params_slope), read)),
+                list(compress(jax.tree.leaves(self.params_change), read)),
+                jnp.zeros_like(self.constant_change),
+            )
+            return density, (
+                own,
+                direct if change is None else _contracted(shock_slope, change, direct),
+            )
+
+        def of_step(state_change: State, row: tuple[PyTree, ...]) -> tuple[State, Vector]:
+            state, shock, change, own, direct = row
+            later_change = self._with_change(model.step, (state, state_change), shock, change)[1]
+            return later_change, _contracted(own, state_change, direct)
+
+        recursion = _recursion(model, params, self.first)
+        state, states = blocks.along(recursion, carried[0], (shock, weight))
+        density, slopes = blocks.across(of_density, states, shock, change, weight)
+        state_change, scores = blocks.along(of_step, carried[1], (states, shock, change, *slopes))
+        sums = blocks.across(lambda *row: (self._products(*row), None), scores, weight)[0]
+        return (state, state_change), (density, *sums)
+
+
+def _contracted(slopes: PyTree, changes: PyTree, start: Vector) -> Vector:
+    """`start` plus the inner product of the slopes with each parameter's changes."""
+    for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
+        terms = slope * change
+        if terms.ndim > 2:
+            # In one long sum, each addition would wait for the one before.
+            terms = computed_once(terms.sum(1))
+        start = start + terms.sum(range(1, terms.ndim))
+    return start

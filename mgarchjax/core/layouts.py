@@ -1,0 +1,75 @@
+"""A model's full parameter vector: the mean, the regressors, the recursion, then the law."""
+
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mgarchjax.core.contract import Model
+from mgarchjax.core.filtering import residuals_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.declarations.parameters import Layout, Parameter, Params
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics import linalg
+
+
+@lru_cache(maxsize=512)
+def layout_of(model: Model, dim: int, regressors: int = 0) -> Layout:
+    groups = [
+        model.mean_model.parameters(dim),
+        _regression_parameters(dim, regressors),
+        model.parameters(dim),
+        model.law.parameters(dim),
+    ]
+    names = [name for group in groups for name in group]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise ModelError(
+            f"{type(model).__name__} names a parameter {repeated.pop()!r}, as its mean or its law "
+            "does. Choose another name."
+        )
+    parameters = {name: parameter for group in groups for name, parameter in group.items()}
+    return Layout(parameters, model.constraints(dim), dim)
+
+
+def _regression_parameters(dim: int, regressors: int) -> dict[str, Parameter]:
+    if not regressors:
+        return {}
+    regressor, column = np.indices((regressors, dim))
+    return {"delta": Parameter(np.stack([dim + regressor, column], -1), unit=(-1, 1))}
+
+
+def scales_of(sample: Sample) -> Float[Array, " columns"]:
+    """The standard deviations of the columns and the regressors; NaN for a constant column."""
+    columns = jnp.concatenate([sample.returns, sample.exog], axis=1)
+    # Measured from the first row, a constant column's variance is exactly zero.
+    shifted = columns - columns[:1]
+    mean = linalg.average(shifted, sample.moment_weights)
+    variance = linalg.average(shifted**2, sample.moment_weights) - mean**2
+    # A constant regressor is the intercept of a zero mean, or a dummy that is off in this window.
+    is_regressor = np.arange(columns.shape[1]) >= sample.returns.shape[1]
+    fallback = jnp.where(is_regressor, jnp.abs(columns[0]) + (columns[0] == 0), jnp.nan)
+    return jnp.where(variance > 0, jnp.sqrt(variance), fallback)
+
+
+def starting_vectors(model: Model, sample: Sample, units: Array) -> Float[Array, "starts k"]:
+    """The model's starting points in the data's units, with the mean at its least squares."""
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+    default = layout.unflatten(layout.declared("start") * units)
+    default.update(_least_squares(sample, intercept="mu" in model.mean_model.parameters(1)))
+    residuals = residuals_of(model, default, sample)
+    points = model.starting_points(linalg.second_moment(residuals, sample.moment_weights))
+    return jnp.stack([layout.flatten({**default, **point}) for point in points])
+
+
+def _least_squares(sample: Sample, intercept: bool) -> Params:
+    returns, exog, weights = sample.returns, sample.exog, sample.moment_weights
+    mean = linalg.average(returns, weights)
+    if not exog.shape[1]:
+        return {"mu": mean} if intercept else {}
+    centre = linalg.average(exog, weights) * intercept
+    moment = linalg.second_moment(exog - centre, weights)
+    inverse = linalg.inverse_logdet(moment + jnp.diag(linalg.diagonal(moment) == 0))[0]
+    covariances = linalg.gram((exog - centre) * weights[:, None], returns) / weights.sum()
+    slopes = linalg.matmul(inverse, covariances)
+    return {"delta": slopes} | ({"mu": mean - linalg.vecmat(centre, slopes)} if intercept else {})

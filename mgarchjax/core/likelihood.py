@@ -1,0 +1,78 @@
+"""The likelihood and its derivatives as pure functions, in the caller's precision."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model, check_model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import DataError, ModelError
+from mgarchjax.numerics.linalg import Scalar
+
+
+def loglik(model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None) -> Scalar:
+    """The log-likelihood of the returns `x`, with its constants.
+
+    It works under `jit`, `grad`, `hessian` and `vmap`, in `theta` and in `x`. `theta` is a
+    dictionary such as `fit.theta`. Start-up values and targets are computed from `x`.
+    """
+    return _loglik(model, *_as_arrays(model, theta, x, exog))
+
+
+def scores(
+    model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None
+) -> Float[Array, "rows k"]:
+    """The gradient of each row's log-likelihood, in the order of `fit.params`."""
+    return _scores(model, *_as_arrays(model, theta, x, exog))
+
+
+def hessian(
+    model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None
+) -> Float[Array, "k k"]:
+    """The second derivatives of `loglik`, in the order of `fit.params`."""
+    return _hessian(model, *_as_arrays(model, theta, x, exog))
+
+
+def _rows(model: Model, vector: Array, sample: Sample) -> Array:
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+    return filtering.row_logliks(model, layout.unflatten(vector), sample)
+
+
+def _total(model: Model, vector: Array, sample: Sample) -> Scalar:
+    return _rows(model, vector, sample).sum()
+
+
+# Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
+_loglik = jax.jit(_total, static_argnums=0)
+_scores = jax.jit(jax.jacfwd(_rows, 1), static_argnums=0)
+_hessian = jax.jit(jax.hessian(_total, 1), static_argnums=0)
+
+
+def _as_arrays(
+    model: Model, theta: Params, x: ArrayLike, exog: ArrayLike | None
+) -> tuple[Array, Sample]:
+    check_model(model)
+    returns = _as_columns(x, "x")
+    regressors = returns[:, :0] if exog is None else _as_columns(exog, "exog")
+    if len(regressors) != len(returns):
+        raise DataError(f"exog has {len(regressors)} rows and x has {len(returns)}.")
+    layout = layout_of(model, returns.shape[1], regressors.shape[1])
+    given = {name: jnp.shape(value) for name, value in theta.items()}
+    if given != layout.shapes:
+        raise ModelError(
+            f"For {returns.shape[1]} columns, theta of {model!r} must hold arrays of shapes "
+            f"{layout.shapes}, not {given}."
+        )
+    vector = layout.flatten(theta).astype(returns.dtype)
+    return vector, Sample.of(returns, regressors, len(returns))
+
+
+def _as_columns(values: ArrayLike, name: str) -> Array:
+    array = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, float)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must have one row a date, and has shape {array.shape}.")
+    return array.reshape(len(array), -1)

@@ -1,0 +1,72 @@
+"""Conditional means. Regressors enter every one of them as an `offset` that the engine supplies."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import lax
+
+from mgarchjax.core.sample import Rows
+from mgarchjax.core.traits import State
+from mgarchjax.declarations.description import Description
+from mgarchjax.declarations.parameters import Parameter, Params
+from mgarchjax.numerics.linalg import Vector
+
+
+class Mean(Description):
+    """A mean that is linear in earlier returns and shocks, which its state remembers."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether each column's mean involves that column alone."""
+        return True
+
+    @abc.abstractmethod
+    def parameters(self, dim: int) -> dict[str, Parameter]: ...
+
+    @abc.abstractmethod
+    def predict(self, params: Params, state: State) -> Vector | float:
+        """The next row's mean, without the regressors."""
+
+    def initial_state(self, sample_mean: Vector) -> State:
+        return None
+
+    def step(self, state: State, row: Vector, shock: Vector) -> State:
+        return state
+
+    def warnings(self, params: Params, dim: int) -> list[str]:
+        """What is wrong with these estimates, which are NumPy arrays, such as not being causal."""
+        return []
+
+    def contains(self, small: "Mean") -> bool:
+        """Whether `small` is a special case of this mean."""
+        return self == small or not small.parameters(1)
+
+    def residuals(self, params: Params, state: State, returns: Rows, offsets: Rows) -> Rows:
+        if state is None:
+            return returns - offsets - jnp.atleast_2d(self.predict(params, state))
+
+        def one_row(state: State, inputs: tuple[Vector, Vector]) -> tuple[State, Vector]:
+            row, offset = inputs
+            shock = row - offset - self.predict(params, state)
+            return self.step(state, row, shock), shock
+
+        return lax.scan(one_row, state, (returns, offsets))[1]
+
+
+class ZeroMean(Mean):
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {}
+
+    def predict(self, params: Params, state: None) -> float:
+        return 0.0
+
+
+class ConstantMean(Mean):
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return {"mu": Parameter("column", unit=(1,))}
+
+    def predict(self, params: Params, state: None) -> Vector:
+        return params["mu"]
+
+
+MEANS: dict[str, Mean] = {"zero": ZeroMean(), "constant": ConstantMean()}

@@ -1,0 +1,189 @@
+"""What only some families need, beyond the contract.
+
+A family adopts a trait by inheriting from it. The engine reads it through `trait`, so the bodies
+here are also what holds for every model that does not adopt it.
+"""
+
+import abc
+from typing import ClassVar, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from mgarchjax.core.sample import Rows, Sample, Weights
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+
+#: What a recursion carries from row to row: any pytree of float arrays.
+State: TypeAlias = PyTree
+#: What `step`, `log_density` and `details` receive for a row.
+Observation: TypeAlias = PyTree
+Trait = TypeVar("Trait")
+
+
+def trait(model: object, kind: type[Trait]) -> Trait:
+    """The model, if it has adopted this trait, and otherwise the trait's defaults."""
+    return model if isinstance(model, kind) else kind()
+
+
+class Accepts:
+    """Options that make sense for few models."""
+
+    #: `dist="politis"` gives a scale, not a covariance.
+    takes_politis: ClassVar[bool] = False
+    #: `method="pearson"` is derived for GARCH.
+    takes_pearson: ClassVar[bool] = False
+
+
+class Guarantees:
+    """What holds whatever the parameters, and so need not be checked on each fit."""
+
+    @property
+    def always_definite(self) -> bool:
+        """Whether every path of covariances is positive definite, whatever the shocks."""
+        return True
+
+    @property
+    def checks_stationarity(self) -> bool:
+        """Whether a fit must look at `persistence`. It need not if a constraint bounds it."""
+        return True
+
+    @property
+    def linear_in_state(self) -> bool:
+        """Whether `step` is affine in the state, with coefficients that no row changes, and each
+        entry of a leaf depends only on that entry of the leaves.
+        """
+        return False
+
+
+class SearchHints:
+    """What the search should know about the likelihood's shape and cost."""
+
+    def recheck_budget(self, dim: int, size: int) -> float:
+        """How many evaluations a rolling window spends on trying the starts again."""
+        return min(0.6 * size, 20.0)
+
+    @property
+    def jumps_with_mean(self) -> bool:
+        """Whether the likelihood jumps when a residual changes sign."""
+        return False
+
+    @property
+    def moments_use_parameters(self) -> bool:
+        """Whether `moments` reads `theta`. If not, it need not be recomputed during a search."""
+        return False
+
+
+class Criterion:
+    """A stage's criterion that is no likelihood, so the information equality does not hold."""
+
+
+class Penalised:
+    """A limit that is not linear, which the search keeps to by subtracting `penalty`."""
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the model has such a limit under its options."""
+        return False
+
+    def penalty(self, params: Params) -> Scalar:
+        """Zero inside the limit, and steep outside it."""
+        return jnp.zeros(())
+
+    @property
+    def penalty_status(self) -> str:
+        """What the status says when the penalty holds the estimates back."""
+        return "the targeted intercept is at its bound, barely positive definite"
+
+
+class Normalised:
+    """What `canonical` pins down, and so is neither estimated nor tested."""
+
+    def normalised_entries(self) -> dict[str, int]:
+        """How many leading entries of each parameter it sets to zero."""
+        return {}
+
+    def normalisations(self, dim: int) -> list[Params]:
+        """The weights, by name, of each sum of parameters that it holds constant."""
+        return []
+
+
+class NudgedMoments:
+    """Targets whose rows' effects are correlated, which standard errors must allow for."""
+
+    def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params | None:
+        """`moments`, plus `nudges` times each row's uncorrelated effect on the targets.
+
+        `None` takes the rows' effects as uncorrelated.
+        """
+        return None
+
+
+class Observing:
+    """A row reaches the recursion as something other than its residual."""
+
+    def observation(self, params: Params, state: State, shock: Vector) -> Observation:
+        return shock
+
+    def observations(self, params: Params, residuals: Rows, weights: Weights) -> Observation:
+        """`observation` for every row at once, for work that is too costly inside the scan."""
+        return residuals
+
+
+class Commentary:
+    """What a family has to say about the data and about its estimates."""
+
+    def check_data(self, values: np.ndarray, names: tuple[str, ...]) -> None:
+        """Raise a `DataError` if the model cannot describe these returns."""
+
+    def bound_reasons(self) -> dict[str, str]:
+        """What it means when the parameter with this label is at its lower bound."""
+        return {}
+
+    def notes(self, theta: Params) -> list[str]:
+        """Sentences for the summary, given the estimates as NumPy arrays."""
+        return []
+
+
+# These have no default of their own, as it would come from the contract.
+
+
+class OwnStartUp(abc.ABC):
+    """See `filtering.first_state`."""
+
+    @abc.abstractmethod
+    def first_state(self, params: Params) -> State:
+        """The state before the first row, under either `init`."""
+
+
+class OwnVariances(abc.ABC):
+    """See `filtering.variances_of`."""
+
+    @abc.abstractmethod
+    def variances(self, params: Params, state: State) -> Vector:
+        """The diagonal of `covariance`, for less work."""
+
+
+class Intercept(abc.ABC):
+    """A recursion with a constant term, which a larger model can take over as a parameter."""
+
+    @abc.abstractmethod
+    def intercept(self, params: Params) -> Matrix: ...
+
+
+class ColumnGarch(Intercept):
+    """Each column may follow a univariate GARCH of its own, which gives its implied moments."""
+
+    @property
+    @abc.abstractmethod
+    def follows_garch(self) -> bool:
+        """Whether it does under the model's options."""
+
+    @property
+    @abc.abstractmethod
+    def garch_lags(self) -> int: ...
+
+    @abc.abstractmethod
+    def garch_response(self, params: Params, lag: int, shock: int) -> Vector:
+        """What a shock of ±1 in each column adds to the variances, or for 0, a variance of 1."""

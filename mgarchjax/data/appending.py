@@ -1,0 +1,57 @@
+"""Append later rows to a fit's data."""
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.panel import Panel, Table, as_panel
+from mgarchjax.data.regressors import (
+    as_rows,
+    check_dates,
+    has_names,
+    in_column_order,
+    later_regressors,
+)
+from mgarchjax.errors import DataError
+
+
+def extended(
+    panel: Panel, exog: Panel, rows: Table, later_exog: Table | None
+) -> tuple[Panel, Panel]:
+    rows = as_rows(rows, panel)
+    new = as_panel(rows)
+    # A lone unnamed column can only be the fit's own.
+    named = has_names(rows) and panel.names != ("y1",)
+    values = np.vstack([panel.values, in_column_order(new, panel.names, named, "The new rows")])
+    regressors = np.vstack([exog.values, later_regressors(exog, later_exog, len(new.values))])
+    if later_exog is not None:
+        check_dates(as_panel(as_rows(later_exog, exog)), new)
+    index = _joined_index(panel.index, new.index)
+    return (
+        Panel(values, panel.names, index, panel.columns),
+        Panel(regressors, exog.names, index, exog.columns),
+    )
+
+
+def _joined_index(old: pd.Index, new: pd.Index) -> pd.Index:
+    dated = [isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in (old, new)]
+    # Rows that are numbered from zero carry no labels of their own.
+    numbered = old.dtype.kind == new.dtype.kind == "i" and new[0] != 0
+    if all(dated) or numbered:
+        try:
+            overlaps = new[0] <= old.max()
+        except (TypeError, ValueError):
+            raise DataError(
+                f"The new rows' dates ({new.dtype}) are of another kind than the fit's "
+                f"({old.dtype}). Give them the same time zone or frequency."
+            ) from None
+        if overlaps:
+            raise DataError(
+                f"The new rows start at {new[0]}, and the fit already runs to {old.max()}. "
+                "Pass only later rows."
+            )
+    elif old.dtype.kind == "i":
+        new = pd.RangeIndex(old[-1] + 1, old[-1] + 1 + len(new))
+    elif dated[0]:
+        # Rows without dates keep their place, and no date is made up for them.
+        new = pd.Index([pd.NaT] * len(new), dtype=old.dtype)
+    return old.append(new)

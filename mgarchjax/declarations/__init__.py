@@ -1,0 +1,1 @@
+"""Immutable descriptions, and how they declare their parameters."""

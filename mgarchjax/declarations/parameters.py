@@ -1,0 +1,213 @@
+"""How a model declares its parameters, and the flat vector that the engine makes of them."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
+
+from mgarchjax.errors import ModelError
+from mgarchjax.optimisers.region import Region
+from mgarchjax.runtime.programs import Values
+
+#: Arrays by name. A model made of others also keeps theirs here, as pytrees.
+Params = Mapping[str, PyTree]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """One named array of parameters.
+
+    Attributes:
+        per: Its entries, for d columns. "model": one number. "column": shape (d,). "matrix":
+            shape (d, d). "triangle": the lower triangle, row by row, as a vector. "pair": the
+            same without the diagonal, labelled [earlier, later]. An integer: a vector of that
+            length. An integer array: the columns that label each entry, along its last axis.
+        unit: The entry's unit, as a power of the standard deviation of each column in its label:
+            (2,) for a variance. A further power applies to all columns' geometric mean.
+        lower, upper, start: Bounds and the default starting value, in that unit.
+        spread: How far, in that unit, the extra starts stray from the model's own.
+        label: The stem of the labels, where it is not the parameter's name.
+    """
+
+    per: Literal["model", "column", "matrix", "triangle", "pair"] | int | np.ndarray = "model"
+    _: KW_ONLY
+    start: ArrayLike = 0.0
+    lower: ArrayLike = -math.inf
+    upper: ArrayLike = math.inf
+    spread: ArrayLike = 0.1
+    unit: tuple[float, ...] = ()
+    label: str | None = None
+
+    def columns(self, dim: int) -> np.ndarray:
+        """The columns in each entry's label: the parameter's shape, plus one axis."""
+        match self.per:
+            case np.ndarray():
+                return self.per
+            case int():
+                return np.zeros((self.per, 0), int)
+            case "model":
+                return np.zeros(0, int)
+            case "column":
+                return np.arange(dim)[:, None]
+            case "matrix":
+                return np.moveaxis(np.indices((dim, dim)), 0, -1)
+            case "triangle":
+                return np.stack(np.tril_indices(dim), -1)
+            case "pair":
+                return np.stack(np.tril_indices(dim, -1)[::-1], -1)
+        raise ModelError(
+            f"Parameter(per={self.per!r}) is unknown. "
+            "Use 'model', 'column', 'matrix', 'triangle', 'pair' or a length."
+        )
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """lower ≤ Σ weight · parameter ≤ upper, over all entries, or over those of one column."""
+
+    weights: Mapping[str, float]
+    _: KW_ONLY
+    lower: float = -math.inf
+    upper: float = math.inf
+    column: int | None = None
+
+
+class Layout:
+    """The order, labels, units and feasible region of a model's parameters for `dim` columns."""
+
+    def __init__(
+        self, parameters: Mapping[str, Parameter], constraints: Sequence[Constraint], dim: int
+    ) -> None:
+        self.dim = dim
+        self.constraints = constraints
+        self.parameters = dict(parameters)
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.columns: dict[str, np.ndarray] = {}
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, parameter in parameters.items():
+            columns = parameter.columns(dim)
+            count = math.prod(columns.shape[:-1])
+            self.shapes[name] = columns.shape[:-1]
+            self.columns[name] = columns.reshape(count, columns.shape[-1])
+            self.slices[name] = slice(self.size, self.size + count)
+            self.size += count
+
+    def unflatten(self, vector: np.ndarray | Array) -> OrderedDict[str, PyTree]:
+        # JAX sorts the keys of a plain dict, and the leaves must keep the order of the labels.
+        return OrderedDict(
+            (name, vector[part].reshape(self.shapes[name])) for name, part in self.slices.items()
+        )
+
+    def flatten(self, params: Params) -> Array:
+        pieces = [jnp.broadcast_to(params[name], shape) for name, shape in self.shapes.items()]
+        return jnp.concatenate([piece.ravel() for piece in pieces]) if pieces else jnp.zeros(0)
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """One label an entry, given the names of the columns and then of the regressors."""
+        labels = []
+        for name, parameter in self.parameters.items():
+            stem = parameter.label or name
+            for position, columns in enumerate(self.columns[name].tolist()):
+                inside = ",".join(names[column] for column in columns) if columns else position
+                labels.append(f"{stem}[{inside}]" if self.shapes[name] else stem)
+        return labels
+
+    def positions(self, name: str, column: int | None = None) -> np.ndarray:
+        """Where a parameter's entries lie in the vector: all, or those of one column's equation."""
+        positions = np.arange(self.slices[name].start, self.slices[name].stop)
+        return positions if column is None else positions[self.columns[name][:, -1] == column]
+
+    def units(self, scales: Values) -> Values:
+        """Each entry's unit, from the standard deviations of the columns and the regressors."""
+        xp = scales.__array_namespace__()
+        pieces = [xp.ones(0)]
+        for name, parameter in self.parameters.items():
+            columns = self.columns[name]
+            unit = xp.ones(len(columns))
+            for axis, power in enumerate(parameter.unit):
+                if axis < columns.shape[1]:
+                    unit = unit * scales[columns[:, axis]] ** power
+                else:
+                    unit = unit * xp.exp(power * xp.log(scales[: self.dim]).mean())
+            pieces.append(unit)
+        return xp.concatenate(pieces)
+
+    def declared(self, attribute: Literal["start", "lower", "upper", "spread"]) -> np.ndarray:
+        """One attribute of every entry, in its unit."""
+        values = np.empty(self.size)
+        for name, parameter in self.parameters.items():
+            value = np.broadcast_to(getattr(parameter, attribute), self.shapes[name])
+            values[self.slices[name]] = value.ravel()
+        return values
+
+    @cached_property
+    def limits(self) -> list["Limit"]:
+        """Every bound and constraint, one side each."""
+        limits = []
+        for sign, bounds in ((1, self.declared("lower")), (-1, self.declared("upper"))):
+            for position in np.flatnonzero(np.isfinite(bounds)):
+                limits.append(Limit(np.array([position]), np.ones(1), bounds[position], sign))
+        for constraint in self.constraints:
+            groups = [self.positions(name, constraint.column) for name in constraint.weights]
+            weights = np.repeat(list(constraint.weights.values()), [len(each) for each in groups])
+            for sign, bound in ((1, constraint.lower), (-1, constraint.upper)):
+                if math.isfinite(bound) and groups:
+                    limits.append(Limit(np.concatenate(groups), weights, bound, sign))
+        return limits
+
+    def normals(self, chosen: np.ndarray) -> np.ndarray:
+        """A row of inward weights for each of the limits where `chosen` is true."""
+        rows = np.zeros((np.count_nonzero(chosen), self.size))
+        for row, limit in zip(rows, compress(self.limits, chosen), strict=True):
+            row[limit.positions] = limit.sign * limit.weights
+        return rows
+
+    @cached_property
+    def region(self) -> Region:
+        rows = self.normals(np.ones(len(self.limits), bool))
+        floors = np.array([limit.sign * limit.bound for limit in self.limits], float)
+        return Region(self.declared("lower"), self.declared("upper"), rows, floors)
+
+    @cached_property
+    def _limit_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        longest = max((len(limit.positions) for limit in self.limits), default=0)
+        positions = np.zeros((len(self.limits), longest), int)
+        weights = np.zeros(positions.shape)
+        for row, limit in enumerate(self.limits):
+            positions[row, : len(limit.positions)] = limit.positions
+            weights[row, : len(limit.positions)] = limit.sign * limit.weights
+        return positions, weights, np.array([limit.sign * limit.bound for limit in self.limits])
+
+    def slack(self, points: np.ndarray) -> np.ndarray:
+        """How far inside each limit the points are. They are in their units, on the last axis."""
+        positions, weights, floors = self._limit_terms
+        return np.where(weights == 0, 0, points[..., positions] * weights).sum(-1) - floors
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """weights · u[positions] is at least `bound` if `sign` is 1, and at most if it is −1."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+    bound: float
+    sign: int
+
+    def expression(self, labels: Sequence[str]) -> str:
+        return " + ".join(
+            labels[position] if weight == 1 else f"{weight:g}*{labels[position]}"
+            for position, weight in zip(self.positions, self.weights, strict=True)
+        )
+
+    @property
+    def side(self) -> str:
+        return "lower" if self.sign == 1 else "upper"

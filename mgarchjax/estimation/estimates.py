@@ -1,0 +1,87 @@
+"""What the stages of an estimator fill in, and the equations behind its standard errors."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+#: The key in `Estimates.details` of a rolling window's persistence, where that is not bounded.
+PERSISTENCE = "persistence"
+
+
+#: The key in `Estimates.details` that says whether a model's penalty holds the estimates back.
+AT_PENALTY = "at_penalty"
+
+#: In `Arrays`, the prefix of what `Estimates.details` holds.
+DETAILS = "details."
+_FIELDS = ("theta", "units", "status", "evaluations", "loglik")
+
+#: Results by name. In a rolling run, the first axis of each array is its windows.
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass
+class Estimates:
+    """The leading axes of every array are those of the windows.
+
+    Attributes:
+        theta, units, status: For each parameter: its value, its unit, and how its search ended.
+        loglik: The model's log-likelihood, if the last stage gave it.
+        details: Whatever else an estimator reports, by name.
+    """
+
+    theta: np.ndarray
+    units: np.ndarray
+    status: np.ndarray
+    evaluations: np.ndarray
+    loglik: np.ndarray | None = None
+    details: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, windows: tuple[int, ...], size: int) -> "Estimates":
+        shape = (*windows, size)
+        return cls(
+            np.full(shape, np.nan), np.ones(shape), np.zeros(shape, np.int8), np.zeros(windows, int)
+        )
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Estimates":
+        details = {
+            name.removeprefix(DETAILS): values
+            for name, values in arrays.items()
+            if name.startswith(DETAILS)
+        }
+        return cls(**{name: arrays[name] for name in _FIELDS if name in arrays}, details=details)
+
+    @property
+    def arrays(self) -> Arrays:
+        known = {name: getattr(self, name) for name in _FIELDS if getattr(self, name) is not None}
+        return known | {DETAILS + name: values for name, values in self.details.items()}
+
+    def at(self, index: tuple[int, ...] | int | np.ndarray | None) -> "Estimates":
+        return Estimates(
+            self.theta[index],
+            self.units[index],
+            self.status[index],
+            self.evaluations[index],
+            None if self.loglik is None else self.loglik[index],
+            {name: values[index] for name, values in self.details.items()},
+        )
+
+
+class Block(NamedTuple):
+    """The equations that decide the parameters in `slots`.
+
+    Attributes:
+        jacobian: Their derivatives in all the model's parameters.
+        terms: What each row adds to them.
+        via_targets: What each row adds by moving the targeted moments.
+        is_score: Whether the terms are the scores of a likelihood, whose outer product then
+            estimates the curvature.
+    """
+
+    slots: np.ndarray
+    jacobian: np.ndarray
+    terms: np.ndarray
+    via_targets: np.ndarray
+    is_score: bool

@@ -1,0 +1,84 @@
+"""The compiled programs behind a fit's paths, forecasts and simulations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from mgarchjax.core import filtering, forecasting
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.sample import Rows, Sample
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.estimation.windows import SampleFunction, pad_rows, padded_length
+from mgarchjax.runtime.fusion import one_kernel
+from mgarchjax.runtime.programs import Program
+
+
+def padded_sample(returns: np.ndarray, exog: np.ndarray, estimation_rows: int) -> Sample:
+    length = padded_length(len(returns))
+    weights = (pad_rows(np.ones(rows), length) for rows in (len(returns), estimation_rows))
+    return Sample(pad_rows(returns, length), pad_rows(exog, length), *weights)  # type: ignore[arg-type]
+
+
+def evaluate(
+    function: SampleFunction, model: Model, vector: np.ndarray, sample: Sample, *args: PyTree
+) -> PyTree:
+    """`function(model, theta, sample, *args)`, compiled."""
+    return _evaluate((function, model), vector, sample, *args)
+
+
+@Program
+def _evaluate(
+    static: tuple[SampleFunction, Model], vector: Array, sample: Sample, *args: PyTree
+) -> PyTree:
+    function, model = static
+    theta = layout_of(model, sample.returns.shape[1], sample.exog.shape[1]).unflatten(vector)
+    return one_kernel(lambda: function(model, theta, sample, *args))
+
+
+def residuals_and_variances(model: Model, theta: Params, sample: Sample) -> tuple[Rows, Rows]:
+    params, residuals = filtering.prepare(model, theta, sample)
+    _, variances = filtering.scan_states(
+        model,
+        params,
+        residuals,
+        sample.weights,
+        lambda state, _: filtering.variances_of(model, params, state),
+    )
+    return residuals, variances
+
+
+def covariances(model: Model, theta: Params, sample: Sample) -> Array:
+    params, residuals = filtering.prepare(model, theta, sample)
+    return filtering.scan_states(
+        model, params, residuals, sample.weights, lambda state, _: model.covariance(params, state)
+    )[1]
+
+
+def details(model: Model, theta: Params, sample: Sample) -> dict[str, Array]:
+    params, residuals = filtering.prepare(model, theta, sample)
+    return filtering.scan_states(
+        model, params, residuals, sample.weights, lambda *row: model.details(params, *row)
+    )[1]
+
+
+def persistence(model: Model, theta: Params, sample: Sample) -> Array | None:
+    return model.persistence(filtering.prepare(model, theta, sample)[0])
+
+
+def unconditional_covariance(model: Model, theta: Params, sample: Sample) -> Array | None:
+    return model.unconditional_covariance(filtering.prepare(model, theta, sample)[0])
+
+
+def forecasts(model: Model, theta: Params, sample: Sample, exog: Array) -> tuple[Array, ...]:
+    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
+    return forecasting.forecast(model, forecasting.origin_after(model, theta, sample), offsets)
+
+
+def simulations(model: Model, theta: Params, sample: Sample, exog: Array, seeds: Array) -> Array:
+    """One path for each row of `seeds`, which are the two words of a Threefry key."""
+    origin = forecasting.origin_after(model, theta, sample)
+    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
+    keys = jax.random.wrap_key_data(jnp.asarray(seeds), impl="threefry2x32")
+    return jax.vmap(lambda key: forecasting.simulate(model, origin, offsets, key))(keys)

@@ -1,0 +1,38 @@
+"""Start a model from the estimates of one that it contains."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.nesting import embed
+from mgarchjax.estimation.estimates import Estimates
+from mgarchjax.estimation.estimator import estimate, stages_of
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.stages import LikelihoodStage
+from mgarchjax.estimation.windows import Batch
+
+
+class NestedStart(LikelihoodStage):
+    """Fit `contained`, and write its estimates as those of `model`, to start a later stage."""
+
+    contained: Model = eqx.field(static=True, kw_only=True)
+
+    compiles_ahead: ClassVar[bool] = False
+
+    def run(self, plan: Plan, batch: Batch, estimates: Estimates) -> None:
+        if (np.isfinite(plan.start) | np.isfinite(plan.fixed)).all():
+            return
+        small, sizes = self.contained, (plan.dim, plan.regressors)
+        none_given = np.full(layout_of(small, *sizes).size, np.nan)
+        stages = stages_of(small, "joint", *sizes)
+        found = estimate(
+            replace(plan, model=small, stages=stages, start=none_given, fixed=none_given), batch
+        )
+        usable = (batch.chains.counts > 0) & np.isfinite(found.theta).all(-1)
+        for window in zip(*np.nonzero(usable), strict=True):
+            estimates.theta[window] = embed(self.model, small, found.theta[window], *sizes)
+        estimates.evaluations += found.evaluations

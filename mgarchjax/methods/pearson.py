@@ -1,0 +1,210 @@
+"""Magdalinos and Mitsopoulos's Pearson-improved estimator of GARCH, alone or as margins."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from mgarchjax.core import nesting
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import layout_of, scales_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Accepts, trait
+from mgarchjax.declarations.description import option
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation.estimates import Block, Estimates
+from mgarchjax.estimation.estimator import Staged
+from mgarchjax.estimation.plan import Estimator, Plan, Stage
+from mgarchjax.estimation.stages import LikelihoodStage
+from mgarchjax.estimation.status import binding_limits, some_of
+from mgarchjax.estimation.windows import CHAIN_LENGTH, Batch, Chains, map_windows, pad_rows
+from mgarchjax.methods.pearson_step import Form, improve, slopes_at, step_derivatives
+from mgarchjax.optimisers.quasi_newton import Status
+
+_SHAPE = ("skewness", "excess_kurtosis", "poles", "pole_among_residuals", "safeguarded")
+_BY_COLUMN = (*_SHAPE, "step_length", "constrained")
+
+
+class Pearson(Estimator):
+    """The options of `method="pearson"`.
+
+    A Gaussian fit is followed by one scoring step, with the score of the Pearson law that has the
+    skewness and kurtosis of its standardised residuals.
+
+    Attributes:
+        standardize: First give those residuals mean 0 and variance 1: PIs, in place of PI.
+        always_safeguard: Use on every sample the bounded score that otherwise replaces the
+            paper's only near a pole. It stays valid for laws outside the Pearson system.
+    """
+
+    standardize: bool = option(False)
+    always_safeguard: bool = option(False)
+
+    name: ClassVar[str] = "pearson"
+
+    def stages(self, model: Model, dim: int) -> list[Stage]:
+        form = Form(bool(self.standardize), bool(self.always_safeguard))
+        if not (isinstance(model, Staged) and nesting.margins_of(model, dim)):
+            _check_margin(model)
+            return [PearsonStage(model, form)]
+        if not model.mean_model.separable:
+            raise ModelError(
+                f"method='pearson' fits the columns one at a time, and the mean {model.mean!r} "
+                "links them. Give that mean diagonal=True, or use method='two-step'."
+            )
+        stages = model.stages("two-step", dim)
+        for place, stage in enumerate(stages):
+            if isinstance(stage, LikelihoodStage) and stage.columns:
+                _check_margin(stage.model)
+                stages[place] = PearsonStage(
+                    stage.model, form, columns=stage.columns, prefix=stage.prefix
+                )
+        return stages
+
+    def report(
+        self, details: Mapping[str, np.ndarray], labels: Sequence[str], names: Sequence[str]
+    ) -> dict[str, Any]:
+        report: dict[str, Any] = {
+            name: pd.Series(details[name], list(names), name=name)
+            for name in _BY_COLUMN
+            if name != "poles"
+        }
+        report["poles"] = pd.DataFrame(details["poles"], list(names), ["first", "second"])
+        report["step"] = pd.Series(details["step"], list(labels), name="step").dropna()
+        return report
+
+    def notes(self, report: Mapping[str, Any]) -> list[str]:
+        shapes = [
+            f"{name} {skewness:.3g}, {report['excess_kurtosis'][name]:.3g} and "
+            f"{report['step_length'][name]:.3g}"
+            for name, skewness in report["skewness"].items()
+        ]
+        notes = [
+            f"{'PIs' if self.standardize else 'PI'}: one Pearson step from the Gaussian fit. "
+            f"Skewness, excess kurtosis and step length: {some_of(shapes, '; ')}."
+        ]
+        findings = {
+            "pole_among_residuals": "The Pearson score has a pole among the residuals of",
+            "safeguarded": "A bounded score took the place of the Pearson score for",
+            "constrained": "The step was kept within the parameters' limits for",
+        }
+        for key, finding in findings.items():
+            if names := list(report[key].index[report[key]]):
+                notes.append(f"{finding} {some_of(names)}.")
+        return notes
+
+
+def _check_margin(model: Model) -> None:
+    if not trait(model, Accepts).takes_pearson:
+        raise ModelError(
+            f"method='pearson' is for GARCH, alone or as the margins of CCC or DCC, not {model!r}."
+        )
+    if model.dist != "normal":
+        raise ModelError(
+            "method='pearson' takes the law from the residuals of a Gaussian fit, so it cannot "
+            f"have dist={model.dist!r} too. Drop one of the two."
+        )
+    if model.targeted_count(1):
+        raise ModelError("method='pearson' moves omega with the rest. Drop targeting=True.")
+
+
+class PearsonStage(LikelihoodStage):
+    """The Gaussian maximum, and then the step."""
+
+    form: Form = eqx.field(static=True)
+
+    compiles_ahead: ClassVar[bool] = False
+
+    def run(self, plan: Plan, batch: Batch, estimates: Estimates) -> None:
+        super().run(plan, batch, estimates)
+        details, windows = estimates.details, batch.chains.counts.shape
+        details.setdefault("step", np.full(estimates.theta.shape, np.nan))
+        all_slots = self.slots(plan)
+        for slots, column in zip(all_slots, self.columns or (0,), strict=True):
+            chains = batch.chains._replace(returns=batch.chains.returns[..., column : column + 1])
+            step = _Step(self.form, tuple(np.isnan(plan.fixed[slots]).tolist()))
+            gaussian = estimates.theta[..., slots]
+            theta, report = map_windows(step, self.model, batch._replace(chains=chains), gaussian)
+            failed = ~np.isfinite(theta).all(-1, keepdims=True)
+            status = estimates.status[..., slots]
+            estimates.status[..., slots] = np.maximum(status, failed * Status.NOT_FINITE)
+            estimates.theta[..., slots] = np.where(failed, gaussian, theta)
+            details["step"][..., slots] = estimates.theta[..., slots] - gaussian
+            for name, values in report.items():
+                blank = np.zeros((*windows, plan.dim, *values.shape[2:]), values.dtype)
+                details.setdefault(name, blank)[:, :, column] = values
+
+    def equations(self, plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
+        """The delta method through the Gaussian fit, the skewness, the kurtosis and the step.
+
+        It needs no information equality, so it holds outside the Pearson system and for k below 1.
+        """
+        gaussian = self._gaussian_fit(plan, theta, sample)
+        before = _held_still(plan, gaussian)
+        after = _held_still(plan, replace(gaussian, theta=theta))
+        blocks = []
+        first_stage = super().equations(plan, gaussian.theta, sample)
+        for block, column in zip(first_stage, self.columns or (0,), strict=True):
+            slots, data = block.slots, sample._replace(returns=sample.returns[:, [column]])
+            units, via_gaussian, via_weights = step_derivatives(
+                (self.model, self.form), gaussian.theta[slots], _movable(after[:, slots]), data
+            )
+            movable = _movable(before[:, slots])
+            curvature = -movable @ (block.jacobian[:, slots] * np.outer(units, units)) @ movable
+            influence = (block.terms * units) @ np.linalg.pinv(curvature, 1e-12, hermitian=True)
+            influence = influence @ via_gaussian.T + via_weights.T
+            # The equations say that each estimate, in its unit, is the sum of its influences.
+            jacobian = np.zeros_like(block.jacobian)
+            jacobian[np.arange(len(slots)), slots] = -(units**-2)
+            blocks.append(
+                Block(slots, jacobian, influence / units, np.zeros_like(influence), False)
+            )
+        return blocks
+
+    def _gaussian_fit(self, plan: Plan, theta: np.ndarray, sample: Sample) -> Estimates:
+        """The peak that the step left, found again by climbing back to it."""
+        rows, length = int(np.sum(sample.weights)), len(sample.returns)
+        data = (pad_rows(np.asarray(each), length + CHAIN_LENGTH)[None] for each in sample[:2])
+        counts = pad_rows(np.array([rows]), CHAIN_LENGTH)[None]
+        shape = (*counts.shape, len(theta))
+        estimates = Estimates(
+            np.broadcast_to(theta, shape).copy(),
+            np.ones(shape),
+            np.zeros(shape, np.int8),
+            0 * counts,
+        )
+        batch = Batch(Chains(*data, 0 * counts, counts), length, unrelated=True)  # type: ignore[call-arg]
+        super().run(replace(plan, start=theta, starts=None), batch, estimates)
+        return estimates.at((0, 0))
+
+
+@dataclass(frozen=True)
+class _Step:
+    form: Form
+    free: tuple[bool, ...]
+
+    def __call__(self, model: Model, theta: Params, sample: Sample) -> tuple[Array, dict]:
+        layout, free = layout_of(model, 1, sample.exog.shape[1]), jnp.array(self.free)
+        units, vector = layout.units(scales_of(sample)), layout.flatten(theta)
+        slopes = slopes_at(model, sample, units, vector / units)
+        new = improve(self.form, slopes, sample.weights, layout.region, vector / units, free)
+        report = {name: getattr(new.scores, name) for name in _SHAPE}
+        report |= {"step_length": new.length, "constrained": new.constrained}
+        return jnp.where(free, new.point * units, vector), report
+
+
+def _held_still(plan: Plan, estimates: Estimates) -> np.ndarray:
+    """A row of weights for each binding limit and each fixed parameter."""
+    layout = plan.layout
+    binding = layout.normals(binding_limits(layout, estimates, plan.fixed))
+    return np.vstack([binding, np.eye(layout.size)[np.isfinite(plan.fixed)]])
+
+
+def _movable(normals: np.ndarray) -> np.ndarray:
+    return np.eye(normals.shape[1]) - np.linalg.pinv(normals) @ normals

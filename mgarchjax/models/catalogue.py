@@ -1,0 +1,23 @@
+"""Every description that this package can save, by the name that a file gives it."""
+
+from mgarchjax.core.means import ConstantMean, ZeroMean
+from mgarchjax.declarations.description import Description
+from mgarchjax.methods.dc_profile import DCProfile
+from mgarchjax.methods.pearson import Pearson
+from mgarchjax.models.copula.copula_garch import CopulaGARCH
+from mgarchjax.models.correlation.conditional import CCC, DCC
+from mgarchjax.models.covariance.bekk import BEKK
+from mgarchjax.models.covariance.dvec import DVEC
+from mgarchjax.models.covariance.melar import MElAR
+from mgarchjax.models.covariance.vec import VEC
+from mgarchjax.models.univariate.garch import GARCH
+from mgarchjax.models.varma import VAR, VARMA
+
+SAVED_CLASSES: dict[str, type[Description]] = {
+    kind.__name__: kind
+    for kind in (
+        *(GARCH, CCC, DCC, BEKK, DVEC, VEC, MElAR, CopulaGARCH),
+        *(ZeroMean, ConstantMean, VAR, VARMA),
+        *(DCProfile, Pearson),
+    )
+}

@@ -1,0 +1,216 @@
+"""Univariate margins joined by a copula."""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from mgarchjax.core import filtering
+from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.traits import Commentary, Observation, Observing, State
+from mgarchjax.declarations.description import option
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.distributions import laplace
+from mgarchjax.distributions.copula_moments import unit_variance
+from mgarchjax.distributions.laws import Law, Normal
+from mgarchjax.estimation.plan import Stage
+from mgarchjax.estimation.stages import LikelihoodStage
+from mgarchjax.methods.ranks import RankStage
+from mgarchjax.models.copula.families import CopulaFamily, family_model
+from mgarchjax.models.correlation.conditional import ConditionalCorrelation
+from mgarchjax.models.correlation.margins import Margins, Standardise
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.student import laplace_to_t, t_to_laplace
+
+
+def _margin_nu(margins: Margins, params: Params) -> Vector:
+    """Each margin's degrees of freedom, which are infinite for a normal one."""
+    return margins.by_column(lambda _, own: own.get("nu", jnp.asarray(math.inf, float)), params)
+
+
+def _probabilities(margins: Margins, params: Params, standardised: Array) -> Array:
+    """F(z) under each margin's law, on the Laplace scale."""
+    nu = jnp.expand_dims(_margin_nu(margins, params), range(standardised.ndim - 1))
+    return t_to_laplace(standardised / unit_variance(nu), nu)
+
+
+class Probabilities(Transform):
+    """Each residual's probability under its margin. The Jacobian is the margins' likelihood."""
+
+    margins: Margins = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        params, residuals = filtering.prepare(self.margins, theta, sample)
+        standardised, _ = self.margins.standardise(params, residuals, sample.weights)
+        scores = _probabilities(self.margins, params, standardised)
+        jacobian = filtering.total_loglik(self.margins, theta, sample)
+        return sample._replace(returns=scores, exog=sample.exog[:, :0]), jacobian
+
+
+class Ranks(Transform):
+    """Each standardised residual's rank in its column. It has no likelihood to complete."""
+
+    standardise: Standardise = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        sample, _ = self.standardise(theta, sample)
+        ranks = laplace.uniform_ranks(sample.returns, sample.weights)
+        return sample._replace(returns=laplace.from_uniform(ranks)), jnp.zeros(())
+
+
+class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
+    """A row's density is c(F₁(z₁), …, F_d(z_d)) Πᵢ fᵢ(zᵢ)/√hᵢ, with zᵢ = εᵢ/√hᵢ.
+
+    `covariance` is that of this law. Its correlations come from the copula and the margins by
+    quadrature, and equal the copula's own only for a Gaussian copula with normal margins.
+
+    Attributes:
+        copula: "gaussian", "t", "clayton" or "gumbel".
+        margins: One univariate model, or one a column, each with its own `dist`.
+        dist: "t" gives every margin a t law with its own degrees of freedom.
+        dynamic: Move a Gaussian or t copula's correlations by DCC(1,1) on its quantiles.
+    """
+
+    copula: str = option("t", positional=True)
+    dynamic: bool = option(False)
+
+    def __check_init__(self) -> None:
+        _ = self.dependence  # Building it checks the options.
+
+    @property
+    def law(self) -> Law:
+        # The degrees of freedom belong to the margins and to the copula.
+        return Normal()
+
+    @property
+    def dependence(self) -> CopulaFamily:
+        return family_model(self.copula, bool(self.dynamic))
+
+    def marginal(self, dim: int) -> Margins:
+        return _marginal(self, dim)
+
+    @property
+    def elliptical(self) -> bool:
+        laws = {self.dist, *(margin.dist for margin in self._distinct_margins)}
+        return self.copula == "gaussian" and laws == {"normal"}
+
+    @property
+    def follows_garch(self) -> bool:
+        return False
+
+    def check_data(self, values: np.ndarray, names: tuple[str, ...]) -> None:
+        self.dependence.check_data(values, names)
+
+    def bound_reasons(self) -> dict[str, str]:
+        return self.dependence.bound_reasons()
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two-step", "joint", "semiparametric")
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if method == "semiparametric":
+            return [RankStage(self.dependence, transform=Ranks(standardise))]
+        probabilities = Probabilities(standardise.margins)
+        return [LikelihoodStage(self.dependence, transform=probabilities, complete=True)]
+
+    def stages(self, method: str, dim: int) -> list[Stage]:
+        if method == "joint":
+            two_step = super().stages("two-step", dim)
+            return [*two_step, LikelihoodStage(self, seeded=True, complete=True)]
+        return super().stages(method, dim)
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        dim = residuals.shape[1]
+        margins, dependence = self.marginal(dim), self.dependence
+        params = margins.moments(theta, residuals, weights)
+        # A constant copula reads only the shape of its data.
+        rows = self._scores(margins, params, residuals, weights) if self.dynamic else residuals
+        own = filtering.with_derived(dependence, theta, dependence.moments(theta, rows, weights))
+        return {**params, "dependence": own, "ones": jnp.ones(dim, residuals.dtype)}
+
+    def derive(self, params: Params) -> Params:
+        if self.elliptical:
+            return {}
+        # No likelihood reads this, and without derivatives the compiler can drop it from them.
+        margins, own = self._parts(params)
+        inputs = lax.stop_gradient((own, _margin_nu(margins, params)))
+        return {"quadrature": self.dependence.quadrature(*inputs)}
+
+    def _scores(self, margins: Margins, params: Params, residuals: Rows, weights: Weights) -> Rows:
+        return _probabilities(margins, params, margins.standardise(params, residuals, weights)[0])
+
+    def observation(self, params: Params, state: State, shock: Vector) -> Observation:
+        margins, own = self._parts(params)
+        scores = _probabilities(margins, params, shock / jnp.sqrt(self.variances(params, state)))
+        return shock, self.dependence.observation(own, state[1], scores)
+
+    def observations(self, params: Params, residuals: Rows, weights: Weights) -> Observation:
+        margins, own = self._parts(params)
+        scores = self._scores(margins, params, residuals, weights)
+        return residuals, self.dependence.observations(own, scores, weights)
+
+    def step(self, params: Params, state: State, shock: Observation) -> State:
+        margins, own = self._parts(params)
+        return (
+            margins.step(params, state[0], shock[0]),
+            self.dependence.step(own, state[1], shock[1]),
+        )
+
+    def log_density(self, params: Params, state: State, shock: Observation) -> Scalar:
+        margins, own = self._parts(params)
+        copula = self.dependence.log_density(own, state[1], shock[1])
+        return margins.log_density(params, state[0], shock[0]) + copula
+
+    def log_constant(self, params: Params, dim: int) -> Scalar | float:
+        return self.marginal(dim).log_constant(params, dim) + super().log_constant(params, dim)
+
+    def _joined(self, params: Params, copula_correlation: Matrix, variances: Vector) -> Matrix:
+        correlation = copula_correlation
+        if not self.elliptical:
+            correlation = self.dependence.linear_correlation(params["quadrature"], correlation)
+        return correlation * linalg.outer(jnp.sqrt(variances))
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        correlation = self.dependence.covariance(params["dependence"], state[1])
+        return self._joined(params, correlation, self.variances(params, state))
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:
+        margins, own = self._parts(params)
+        variances = margins.unconditional_covariance(params)
+        if variances is None:
+            return None
+        correlation = self.dependence.unconditional_covariance(own)
+        return self._joined(params, cast(Matrix, correlation), linalg.diagonal(variances))
+
+    def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
+        margins, own = self._parts(params)
+        nu = _margin_nu(margins, params)
+        variates = laplace_to_t(self.dependence.draw(own, state[1], key), nu)
+        return variates * unit_variance(nu) * jnp.sqrt(self.variances(params, state))
+
+    def details(self, params: Params, state: State, shock: Observation) -> dict[str, Array]:
+        margins, own = self._parts(params)
+        scores = _probabilities(margins, params, shock[0] / jnp.sqrt(self.variances(params, state)))
+        uniforms = jnp.exp(laplace.log_uniform(scores))
+        return {"uniforms": uniforms} | self.dependence.details(own, state[1], shock[1])
+
+
+@lru_cache(maxsize=256)
+def _marginal(model: CopulaGARCH, dim: int) -> Margins:
+    margins = ConditionalCorrelation.marginal(model, dim)
+    if model.dist == "normal":
+        return margins
+    by_column = {
+        column: dataclasses.replace(margin, dist=model.dist)
+        for margin, columns in margins.groups
+        for column in columns
+    }
+    return Margins.of(tuple(by_column[column] for column in range(dim)), model)

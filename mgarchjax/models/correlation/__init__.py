@@ -1,0 +1,1 @@
+"""Univariate margins joined by a correlation matrix."""

@@ -1,0 +1,374 @@
+"""CCC and DCC: univariate margins, joined by a model of their standardised residuals."""
+
+import abc
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import ClassVar, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.nesting import Limits
+from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.traits import (
+    Accepts,
+    ColumnGarch,
+    Guarantees,
+    Observing,
+    OwnStartUp,
+    OwnVariances,
+    Penalised,
+    SearchHints,
+    State,
+    trait,
+)
+from mgarchjax.declarations.description import option
+from mgarchjax.declarations.parameters import Constraint, Parameter, Params
+from mgarchjax.distributions.laws import Law, Normal
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation.estimator import Staged
+from mgarchjax.estimation.plan import Stage
+from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
+from mgarchjax.models.correlation.correlations import (
+    ConstantCorrelation,
+    DynamicCorrelation,
+    Uncorrelated,
+    correlation_matrix,
+    pair_correlations,
+)
+from mgarchjax.models.correlation.margins import Margins, Standardise
+from mgarchjax.models.correlation.politis import PolitisCorrelation
+from mgarchjax.models.pairwise import Pairwise
+from mgarchjax.models.univariate.garch import GARCH
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+
+
+def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
+    return tuple(margins) if isinstance(margins, list | tuple) else margins  # type: ignore[return-value]
+
+
+class ConditionalCorrelation(
+    Model, ColumnGarch, Guarantees, OwnStartUp, OwnVariances, Penalised, SearchHints, Staged
+):
+    """Hₜ = Dₜ Rₜ Dₜ, with the volatilities Dₜ from `margins` and Rₜ from `dependence`."""
+
+    margins: Model | tuple[Model, ...] = eqx.field(
+        default=GARCH(), static=True, kw_only=True, converter=_hashable
+    )
+
+    def __check_init__(self) -> None:
+        for margin in self._distinct_margins:
+            if not isinstance(margin, Model) or isinstance(margin, ConditionalCorrelation):
+                raise ModelError(
+                    "margins must be a univariate model such as GARCH(), or a list with one for "
+                    f"each column, not {margin!r}."
+                )
+            if (
+                margin.dist != "normal"
+                and "politis" in {margin.dist, self.dist}
+                and margin.dist != self.dist
+            ):
+                raise ModelError(
+                    "Politis's law describes the margins and their dependence together, so it does "
+                    "not mix with another dist. Use CCC(dist='politis')."
+                )
+            if isinstance(margin, Observing):
+                raise ModelError(f"{margin!r} cannot be a margin. Use GARCH().")
+            for name, parameter in margin.parameters(1).items():
+                if math.prod(parameter.columns(1).shape[:-1]) != 1:
+                    raise ModelError(
+                        f"A margin's parameters must be single numbers: {name} is not."
+                    )
+
+    @property
+    def _distinct_margins(self) -> set[Model]:
+        return set(self.margins) if isinstance(self.margins, tuple) else {self.margins}
+
+    @property
+    @abc.abstractmethod
+    def dependence(self) -> Model:
+        """The model of the standardised residuals."""
+
+    @abc.abstractmethod
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        """The stages that follow those of the margins."""
+
+    def marginal(self, dim: int) -> Margins:
+        return _marginal(self, dim)
+
+    def _parts(self, params: Params) -> tuple[Margins, Params]:
+        return self.marginal(len(params["ones"])), params["dependence"]
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        return self.marginal(dim).parameters(dim) | self.dependence.parameters(dim)
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        return self.marginal(dim).constraints(dim) + self.dependence.constraints(dim)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        margins = self.marginal(len(second_moment)).starting_points(second_moment)
+        dependence = self.dependence.starting_points(second_moment)
+        return [
+            {**margins[index % len(margins)], **dependence[index % len(dependence)]}
+            for index in range(max(len(margins), len(dependence)))
+        ]
+
+    def start_count(self, dim: int) -> int:
+        return self.marginal(dim).start_count(dim) if dim <= 5 else 1
+
+    def targeted_count(self, dim: int) -> int:
+        return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("joint",) if self.dist == "politis" else ("two-step", "joint")
+
+    def stages(self, method: str, dim: int) -> list[Stage]:
+        margins = self.marginal(dim)
+        stages = margins.first_stages() + self.dependence_stages(method, Standardise(margins))
+        if method != "joint":
+            return stages
+        if any(margin.dist == "t" for margin, _ in margins.groups):
+            raise ModelError(
+                "A margin's own dist only steers the first stage of the two-step estimator, so a "
+                "joint fit cannot estimate it. Use method='two-step', or normal margins."
+            )
+        return [*stages, LikelihoodStage(self, seeded=True, complete=True)]
+
+    @property
+    def penalised(self) -> bool:
+        return trait(self.dependence, Penalised).penalised
+
+    def penalty(self, params: Params) -> Scalar:
+        return trait(self.dependence, Penalised).penalty(params["dependence"])
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        dim = residuals.shape[1]
+        margins, dependence = self.marginal(dim), self.dependence
+        params = margins.moments(theta, residuals, weights)
+        standardised, _ = margins.standardise(params, residuals, weights)
+        own = filtering.with_derived(
+            dependence, theta, dependence.moments(theta, standardised, weights)
+        )
+        return {**params, "dependence": own, "ones": jnp.ones(dim, residuals.dtype)}
+
+    @property
+    def moments_use_parameters(self) -> bool:
+        return True
+
+    def first_state(self, params: Params) -> State:
+        margins, own = self._parts(params)
+        return margins.first_state(params), filtering.first_state(self.dependence, own)
+
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        margins, own = self._parts(params)
+        standardised = shock / jnp.sqrt(self.variances(params, state))
+        return margins.step(params, state[0], shock), self.dependence.step(
+            own, state[1], standardised
+        )
+
+    def expected_step(self, params: Params, state: State) -> State:
+        margins, own = self._parts(params)
+        return margins.expected_step(params, state[0]), self.dependence.expected_step(own, state[1])
+
+    def variances(self, params: Params, state: State) -> Vector:
+        return self._parts(params)[0].variances(params, state[0])
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        correlation = self.dependence.covariance(params["dependence"], state[1])
+        return correlation * linalg.outer(jnp.sqrt(self.variances(params, state)))
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        variances = self.variances(params, state)
+        standardised = shock / jnp.sqrt(variances)
+        density = self.dependence.log_density(params["dependence"], state[1], standardised)
+        return density - linalg.log_product(variances) / 2
+
+    def log_constant(self, params: Params, dim: int) -> Scalar | float:
+        return self.dependence.log_constant(params["dependence"], dim)
+
+    def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
+        standardised = self.dependence.draw(params["dependence"], state[1], key)
+        return standardised * jnp.sqrt(self.variances(params, state))
+
+    def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
+        standardised = shock / jnp.sqrt(self.variances(params, state))
+        return self.dependence.details(params["dependence"], state[1], standardised)
+
+    @property
+    def checks_stationarity(self) -> bool:
+        return any(
+            trait(margin, Guarantees).checks_stationarity for margin in self._distinct_margins
+        )
+
+    def persistence(self, params: Params) -> Scalar | None:
+        margins, own = self._parts(params)
+        slowest, joint = margins.persistence(params), self.dependence.persistence(own)
+        return None if slowest is None or joint is None else jnp.maximum(slowest, joint)
+
+    @property
+    def follows_garch(self) -> bool:
+        # A column of the multivariate Politis law does not follow the univariate one.
+        return self.dist != "politis" and all(
+            isinstance(margin, ColumnGarch) and margin.follows_garch
+            for margin in self._distinct_margins
+        )
+
+    @property
+    def garch_lags(self) -> int:
+        return max(cast(ColumnGarch, margin).garch_lags for margin in self._distinct_margins)
+
+    def intercept(self, params: Params) -> Matrix:
+        margins = self._parts(params)[0]
+        return jnp.diag(margins.by_column(lambda margin, own: margin.intercept(own), params))
+
+    def garch_response(self, params: Params, lag: int, shock: int) -> Vector:
+        margins = self._parts(params)[0]
+        return margins.by_column(lambda margin, own: margin.garch_response(own, lag, shock), params)
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:
+        margins, own = self._parts(params)
+        variances = margins.unconditional_covariance(params)
+        correlation = self.dependence.unconditional_covariance(own)
+        if variances is None or correlation is None:
+            return None
+        return correlation * linalg.outer(jnp.sqrt(linalg.diagonal(variances)))
+
+
+@lru_cache(maxsize=256)
+def _marginal(model: ConditionalCorrelation, dim: int) -> Margins:
+    if dim < 2:
+        raise ModelError(
+            f"{type(model).__name__} needs at least two columns, and the data have one. "
+            "Use GARCH() for one series."
+        )
+    margins = model.margins if isinstance(model.margins, tuple) else (model.margins,) * dim
+    if len(margins) != dim:
+        raise ModelError(
+            f"There are {len(margins)} margins for {dim} columns. Give one, or one a column."
+        )
+    return Margins.of(margins, model)
+
+
+class SampleCorrelation(MomentStage):
+    standardise: Standardise = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("rho",)
+
+    def formula(self, theta: Params, sample: Sample) -> Params:
+        standardised = self.standardise(theta, sample)[0].returns
+        return {"rho": pair_correlations(linalg.second_moment(standardised, sample.moment_weights))}
+
+
+class Decorrelate(Transform):
+    """The standardised residuals with their constant correlation taken out."""
+
+    standardise: Standardise = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        sample, jacobian = self.standardise(theta, sample)
+        precision, logdet = linalg.inverse_logdet(
+            correlation_matrix(theta["rho"], sample.returns.shape[1])
+        )
+        whitened = linalg.matmul(sample.returns, linalg.cholesky(precision))
+        return sample._replace(returns=whitened), jacobian - sample.weights.sum() * logdet / 2
+
+
+class CCC(ConditionalCorrelation, Accepts):
+    """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
+
+    Attributes:
+        margins: One univariate model, or one a column. Their own means are ignored.
+        diagonal: Hold R at the identity: the pure diagonal model.
+    """
+
+    diagonal: bool = option(False)
+
+    takes_politis: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.diagonal and self.dist == "politis":
+            raise ModelError(
+                "Under dist='politis' uncorrelated columns are independent, so fit "
+                "GARCH(dist='politis') to each one."
+            )
+
+    @property
+    def law(self) -> Law:
+        # Politis's tail weights are the margins' parameters, so the joint law adds none.
+        return Normal() if self.dist == "politis" else super().law
+
+    @property
+    def dependence(self) -> Model:
+        if self.dist == "politis":
+            return PolitisCorrelation(mean="zero")
+        return (Uncorrelated if self.diagonal else ConstantCorrelation)(mean="zero", dist=self.dist)
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if self.dist == "politis":
+            return [SampleCorrelation(standardise)]
+        law = LikelihoodStage(
+            Uncorrelated(mean="zero", dist=self.dist),
+            transform=standardise if self.diagonal else Decorrelate(standardise),
+            complete=True,
+        )
+        return [law] if self.diagonal else [SampleCorrelation(standardise), law]
+
+
+class DCC(ConditionalCorrelation, Limits):
+    """Engle's dynamic conditional correlation: Hₜ = Dₜ Rₜ Dₜ, where Rₜ rescales
+
+    Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, with z = D⁻¹ε and Q̄ = z′z/T.
+
+    Attributes:
+        p, q: The numbers of a and of b.
+        margins: One univariate model, or one a column. Their own means are ignored.
+        asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), with n = min(z, 0).
+        centred: N̄ is the covariance of n, as in rmgarch, which biases g toward zero. If false it is
+            n′n/T, as in Cappiello, Engle and Sheppard.
+        corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
+        shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
+    """
+
+    p: int = option(1, positional=True)
+    q: int = option(1, positional=True)
+    asymmetric: bool = option(False)
+    centred: bool = option(True)
+    corrected: bool = option(False)
+    shrinkage: str | None = option(None)
+
+    def __check_init__(self) -> None:
+        _ = self.dependence  # Building it checks the options.
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return (*super().methods, "composite")
+
+    def tends_to(self, small: Model) -> bool:
+        return isinstance(small, CCC) and self.init == small.init and not small.diagonal
+
+    @property
+    @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
+    def dependence(self) -> Model:
+        return DynamicCorrelation(
+            self.p,
+            self.q,
+            asymmetric=self.asymmetric,
+            centred=self.centred,
+            corrected=self.corrected,
+            shrinkage=self.shrinkage,
+            mean="zero",
+            dist=self.dist,
+        )
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if method == "composite":
+            return [LikelihoodStage(Pairwise.of(self.dependence), transform=standardise)]
+        return [LikelihoodStage(self.dependence, transform=standardise, complete=True)]

@@ -1,0 +1,1 @@
+"""Recursions of the whole covariance matrix."""

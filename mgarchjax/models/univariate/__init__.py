@@ -1,0 +1,1 @@
+"""Models of one series, which also serve as margins."""

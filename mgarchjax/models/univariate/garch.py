@@ -1,0 +1,140 @@
+"""Univariate ARCH, GARCH and GJR-GARCH."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mgarchjax.core.traits import Accepts
+from mgarchjax.declarations.description import check_count, option
+from mgarchjax.declarations.parameters import Constraint, Parameter, Params
+from mgarchjax.distributions.politis import implicit_residuals
+from mgarchjax.errors import ModelError
+from mgarchjax.models.lagged import (
+    LaggedModel,
+    News,
+    Pending,
+    as_matrix,
+    lag_names,
+    spread_over_lags,
+    total,
+)
+from mgarchjax.numerics.linalg import Matrix, Vector
+
+# Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
+MOST_PERSISTENCE = 1 - 1.0001e-6
+# The sums of α and of β at each kind of peak: the usual one, nearly ARCH, and a slow drift.
+_STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995))
+
+
+class GARCH(LaggedModel, Accepts):
+    """hₜ = ω + Σᵢ αᵢ ε²ₜ₋ᵢ + Σₖ γₖ ε²ₜ₋ₖ 1(εₜ₋ₖ < 0) + Σⱼ βⱼ hₜ₋ⱼ, for one column.
+
+    Attributes:
+        p, q, o: The numbers of α, β and γ. `q=0` is ARCH, and `o=1` is the GJR model.
+        targeting: Set ω so that the unconditional variance is the sample's.
+    """
+
+    o: int = option(0)
+
+    takes_politis: ClassVar[bool] = True
+    takes_pearson: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("o", self.o)
+        if self.targeting and self.dist == "politis":
+            raise ModelError(
+                "dist='politis' has no finite variance to target. Drop targeting=True."
+            )
+
+    @property
+    def news_lags(self) -> int:
+        return max(self.p, self.o)
+
+    @property
+    def entrywise(self) -> bool:
+        return True
+
+    @property
+    def checks_stationarity(self) -> bool:
+        return False
+
+    @property
+    def penalised(self) -> bool:
+        return False
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        if dim != 1:
+            raise ModelError(
+                f"GARCH describes one column, and the data have {dim}. "
+                "Choose a column, or use a multivariate model such as CCC() or DCC()."
+            )
+        positive = Parameter("column", lower=0.0)
+        omega = {} if self.targeting else {"omega": Parameter("column", lower=1e-10, unit=(2,))}
+        # A γ may be negative as far as the α of its lag allows.
+        gammas = {
+            name: Parameter("column") if lag < self.p else positive
+            for lag, name in enumerate(lag_names("gamma", self.o))
+        }
+        alphas = dict.fromkeys(lag_names("alpha", self.p), positive)
+        return omega | alphas | gammas | dict.fromkeys(lag_names("beta", self.q), positive)
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        alphas, gammas = lag_names("alpha", self.p), lag_names("gamma", self.o)
+        weights = (
+            dict.fromkeys(alphas, 1.0)
+            | dict.fromkeys(gammas, 0.5)
+            | dict.fromkeys(lag_names("beta", self.q), 1.0)
+        )
+        return [
+            *([] if self.dist == "politis" else [Constraint(weights, upper=MOST_PERSISTENCE)]),
+            *(Constraint({a: 1, g: 1}, lower=0) for a, g in zip(alphas, gammas, strict=False)),
+        ]
+
+    def start_count(self, dim: int) -> int:
+        return 1 if not self.q else len(_STARTS) * (1 if max(self.news_lags, self.q) == 1 else 2)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        points: list[Params] = []
+        for last in (False, True)[: max(self.news_lags, self.q, 1)]:
+            for shocks, memory in _STARTS if self.q else ((0.25 * bool(self.news_lags), 0.0),):
+                share = 0.5 if self.p and self.o else 1.0
+                points.append(
+                    {
+                        "omega": (1 - shocks - memory) * second_moment[0],
+                        **spread_over_lags("alpha", self.p, shocks * share, last),
+                        **spread_over_lags("gamma", self.o, 2 * shocks * share, last),
+                        **spread_over_lags("beta", self.q, memory, last),
+                    }
+                )
+        return points
+
+    def free_intercept(self, params: Params) -> Matrix:
+        return params["omega"][None]
+
+    def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        return (shock, jnp.minimum(shock, 0))
+
+    def expected_news(self, params: Params, covariance: Matrix) -> News:
+        return (covariance, covariance / 2)
+
+    def news_term(self, params: Params, lag: int, news: News) -> Matrix:
+        terms = [
+            params[f"{stem}{lag}"][None] * as_matrix(item)
+            for stem, order, item in zip(("alpha", "gamma"), (self.p, self.o), news, strict=True)
+            if lag <= order
+        ]
+        return total(terms)
+
+    def memory_term(self, params: Params, lag: int, covariance: Matrix) -> Matrix:
+        return params[f"beta{lag}"][None] * covariance
+
+    def details(self, params: Params, state: Pending, shock: Vector) -> dict[str, Array]:
+        if self.dist != "politis":
+            return {}
+        return {
+            "implicit_residuals": implicit_residuals(shock / jnp.sqrt(state[0][0]), params["a0"])
+        }
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:  # type: ignore[override]
+        return None if self.dist == "politis" else super().unconditional_covariance(params)

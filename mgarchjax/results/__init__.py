@@ -1,0 +1,1 @@
+"""Fits and rolling runs, with their tables, risk figures and portfolios."""

@@ -1,0 +1,190 @@
+"""What a fit, a rolling run and a baseline all offer: losses, risk figures and diagnostics."""
+
+import abc
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.errors import InputError
+from mgarchjax.evaluation import descriptive, diagnostics, losses, risk
+from mgarchjax.evaluation.arrays import check_count
+from mgarchjax.results import portfolio
+from mgarchjax.results.portfolio import Holdings
+from mgarchjax.results.predictions import (
+    Predictions,
+    loss_name,
+    loss_table,
+    realized_on,
+    report_left_out,
+)
+from mgarchjax.results.residual_tests import diagnostic_table
+from mgarchjax.results.scenarios import FittedLaw
+
+
+class Assessed(abc.ABC):
+    """Forecasts of the last rows of some data, which can be held against those rows.
+
+    A date whose window failed has NaN in every table by date. Totals and tests leave it out, with
+    a warning.
+    """
+
+    _panel: Panel
+
+    @abc.abstractmethod
+    def _predict(self, horizon: int) -> Predictions: ...
+
+    @property
+    @abc.abstractmethod
+    def _log_densities(self) -> np.ndarray:
+        """The log-density that each row had, one step ahead."""
+
+    @property
+    @abc.abstractmethod
+    def _law(self) -> FittedLaw | None:
+        """`None` stands for independent normal rows."""
+
+    @property
+    def _mean_terms(self) -> tuple[int, int]:
+        """The lags of the mean, and their coefficients, that were fitted to the rows tested."""
+        return 0, 0
+
+    def losses(self, *, horizon: int = 1, realized: Table | None = None) -> pd.Series:
+        """The mean of each loss over the dates. Smaller is better. See `losses_by_date`."""
+        table = self.losses_by_date(horizon=horizon, realized=realized)
+        report_left_out(table["MAE"].notna().to_numpy(), table.index)
+        return table.mean().rename("loss")
+
+    def losses_by_date(self, *, horizon: int = 1, realized: Table | None = None) -> pd.DataFrame:
+        """MAE, MSE, HMAE, HMSE, QLIKE, Stein, GMV and, one step ahead, LogScore, on each date.
+
+        LogScore is minus the log of the density that the model gave to the date's returns.
+
+        Args:
+            horizon: Score the forecast that was made this many rows before the date.
+            realized: Realised covariances, to stand in for the residuals' outer products: an array
+                with a matrix for each row of the data or each date, or a frame indexed by
+                (date, column).
+        """
+        predictions = self._predictions(horizon)
+        log_densities = self._log_densities if horizon == 1 else None
+        return loss_table(predictions, log_densities, self._realized(predictions, realized))
+
+    def losses_by_entry(
+        self, loss: str = "MSE", *, horizon: int = 1, realized: Table | None = None
+    ) -> pd.DataFrame:
+        """The mean MAE, MSE, HMAE or HMSE of each variance and covariance."""
+        predictions = self._predictions(horizon)
+        proxy, kept = self._realized(predictions, realized), predictions.usable
+        if proxy is not None:
+            kept = kept & np.isfinite(proxy).all(axis=(1, 2))
+        report_left_out(kept, predictions.dates)
+        arrays = (predictions.usable_covariance, predictions.residuals)
+        entries = losses.loss_by_entry(loss_name(loss), *arrays, realized=proxy, skip_failed=True)
+        return pd.DataFrame(entries, index=predictions.columns, columns=predictions.columns)
+
+    def risk(
+        self,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        horizon: int = 1,
+        draws: int = portfolio.DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A portfolio's return, value at risk, expected shortfall and breach, on each date.
+
+        The figures are positive for losses and come from the model's own law: in closed form one
+        step ahead of a normal or t model, and otherwise from `draws` simulated paths a date.
+
+        Args:
+            weights: A number for each column, in order or by name; a row of them for each date;
+                or "minimum-variance". `None` is equal weights.
+            level: The probability of the tail.
+            horizon: The return is the sum of this many rows, the last of which gives the date.
+                The figures and the weights are from before the first.
+        """
+        return portfolio.risk_table(
+            self._predictions(1),
+            self._law,
+            weights,
+            level=level,
+            horizon=horizon,
+            draws=draws,
+            seed=seed,
+        )
+
+    def risk_tests(
+        self,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        horizon: int = 1,
+        draws: int = portfolio.DRAWS,
+        seed: int = 0,
+    ) -> pd.Series:
+        """Kupiec's and Christoffersen's tests of `risk`, on periods that do not overlap."""
+        table = self.risk(weights, level=level, horizon=horizon, draws=draws, seed=seed)
+        return portfolio.coverage_tests(table, level, horizon)
+
+    def minimum_variance_weights(self) -> pd.DataFrame:
+        """The weights H⁻¹1 / 1′H⁻¹1 to hold over each date. Short sales are allowed."""
+        predictions = self._predictions(1)
+        return predictions.frame(portfolio.holdings_on(predictions, portfolio.MINIMUM_VARIANCE))
+
+    def hedge_ratios(self, instrument: Hashable) -> pd.DataFrame:
+        """How much of the column `instrument` to sell over each date, per unit of each asset."""
+        predictions = self._predictions(1)
+        position = portfolio.column_position(predictions.columns, instrument)
+        return predictions.frame(risk.hedge_ratios(predictions.usable_covariance, position))
+
+    def whitened_residuals(self, root: str = "cholesky") -> pd.DataFrame:
+        """H^(−1/2) ε by the "cholesky" or the "symmetric" root: white noise, if the model holds."""
+        predictions = self._predictions(1)
+        arrays = (predictions.usable_covariance, predictions.residuals)
+        return predictions.frame(diagnostics.standardized_residuals(*arrays, root=root))
+
+    def diagnostics(self, lags: int = 10, *, root: str = "cholesky") -> pd.DataFrame:
+        """Tests of the standardised residuals, indexed by test and series."""
+        whitened = self.whitened_residuals(root).to_numpy()[self._predictions(1).usable]
+        return diagnostic_table(
+            self._scaled_residuals(), whitened, self._panel.names, lags, *self._mean_terms
+        )
+
+    def cross_correlogram(self, lags: int = 20, *, transform: str = "raw") -> pd.DataFrame:
+        """Correlations of the "raw", "absolute" or "squared" residuals over their volatility.
+
+        Row h and column (i, j) hold the correlation of i with j taken h rows earlier.
+        """
+        values = descriptive.cross_correlogram(self._scaled_residuals(), lags, transform=transform)
+        pairs = pd.MultiIndex.from_product([self._panel.names] * 2, names=["series", "earlier"])
+        return pd.DataFrame(values.reshape(lags + 1, -1), columns=pairs).rename_axis("lag")
+
+    def _predictions(self, horizon: int) -> Predictions:
+        check_count("horizon", horizon)
+        return self._one_step if horizon == 1 else self._predict(horizon)
+
+    @cached_property
+    def _one_step(self) -> Predictions:
+        return self._predict(1)
+
+    def _realized(self, predictions: Predictions, realized: Table | None) -> np.ndarray | None:
+        lengths = {len(self._panel.values), len(self._one_step.dates)}
+        return realized_on(predictions, realized, lengths)
+
+    def _scaled_residuals(self) -> np.ndarray:
+        """Each residual over its own volatility, on the dates that have one."""
+        predictions = self._one_step
+        report_left_out(predictions.usable, predictions.dates, stacklevel=4)
+        variances = np.diagonal(predictions.covariance, axis1=1, axis2=2)[predictions.usable]
+        return predictions.residuals[predictions.usable] / np.sqrt(variances)
+
+
+def check_assessed(result: object) -> None:
+    if not isinstance(result, Assessed):
+        raise InputError(
+            "This needs the result of mg.fit, mg.rolling or mg.baseline, not a "
+            f"{type(result).__name__}."
+        )

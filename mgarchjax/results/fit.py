@@ -1,0 +1,373 @@
+"""A fitted model."""
+
+import math
+import os
+import warnings
+from collections import OrderedDict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PyTree
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Commentary, Guarantees, Normalised, trait
+from mgarchjax.data.appending import extended
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.regressors import later_regressors
+from mgarchjax.declarations.description import check_count
+from mgarchjax.distributions.laws import LAWS
+from mgarchjax.errors import InferenceWarning, ModelError
+from mgarchjax.estimation import definiteness, filter_outputs, status
+from mgarchjax.estimation.estimates import Estimates
+from mgarchjax.estimation.inference import Inference, Uncertainty
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.windows import SampleFunction
+from mgarchjax.results import portfolio
+from mgarchjax.results.assessment import Assessed
+from mgarchjax.results.portfolio import Holdings
+from mgarchjax.results.predictions import Predictions, correlations_of, volatilities_of
+from mgarchjax.results.scenarios import FittedLaw, Stretch
+from mgarchjax.results.summary import number_text, summary_text
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Row j is for j + 1 steps past the end of the sample.
+
+    Attributes:
+        mean: The expected returns, (h, d).
+        covariance: The covariance of the returns about `mean`, (h, d, d).
+        shock_covariance: The expected conditional covariance. It differs from `covariance` only
+            where the mean has lags, which carry earlier shocks forward.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    shock_covariance: np.ndarray
+
+    @property
+    def volatility(self) -> np.ndarray:
+        return volatilities_of(self.covariance)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return correlations_of(self.covariance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Assessed):
+    """What `mg.fit` returns. Anything costly is computed when first asked for."""
+
+    _plan: Plan
+    _panel: Panel
+    _exog: Panel
+    _estimates: Estimates
+    _estimation_rows: int
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r} to {self.nobs} rows of {self._plan.dim}: {self.status}>"
+
+    @property
+    def model(self) -> Model:
+        return self._plan.model
+
+    @property
+    def method(self) -> str:
+        return self._plan.method
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, in the data's own units."""
+        return pd.Series(self._estimates.theta, index=self._labels, name="params", copy=True)
+
+    @property
+    def theta(self) -> OrderedDict[str, Array]:
+        """The estimates as a pytree in the caller's precision, its leaves ordered as `params`."""
+        return self._plan.layout.unflatten(jnp.asarray(self._estimates.theta))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the first-order conditions hold, in every stage."""
+        return bool(status.is_converged(self._estimates))
+
+    @cached_property
+    def status(self) -> str:
+        """Why the fit did not converge, or which bounds bind."""
+        return status.describe(self._plan, self._labels, self._estimates.at(None))[0]
+
+    @property
+    def nobs(self) -> int:
+        return len(self._panel.values)
+
+    @property
+    def num_params(self) -> int:
+        """The parameters that were estimated, and the targeted moments."""
+        dim, free = self._plan.dim, int(np.isnan(self._plan.fixed).sum())
+        return (
+            free
+            - len(trait(self.model, Normalised).normalisations(dim))
+            + self.model.targeted_count(dim)
+        )
+
+    @cached_property
+    def loglik(self) -> float:
+        """The full joint log-likelihood with its constants, over every row."""
+        known = self._estimates.loglik
+        return float(self._evaluate(filtering.total_loglik) if known is None else known)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.num_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.num_params - 2 * self.loglik
+
+    def param_cov(self, kind: str = "robust") -> pd.DataFrame:
+        """The covariance of the estimates: "robust", "hessian" or "opg".
+
+        A parameter that is fixed, on a bound or not identified has NaN; a warning gives the reason.
+        """
+        uncertainty = self._uncertainty(kind)
+        for reason in uncertainty.reasons(self._labels):
+            warnings.warn(reason, InferenceWarning, stacklevel=2)
+        return pd.DataFrame(uncertainty.covariance, index=self._labels, columns=self._labels)
+
+    def stderr(self, kind: str = "robust") -> pd.Series:
+        """The square root of the diagonal of `param_cov(kind)`."""
+        return pd.Series(np.sqrt(np.diag(self.param_cov(kind))), index=self._labels, name="stderr")
+
+    def summary(self, kind: str = "robust") -> str:
+        """The estimates and their standard errors, as a table to print."""
+        uncertainty = self._uncertainty(kind)
+        facts = [
+            ("Method", self.method, "Log-likelihood", f"{self.loglik:.4f}"),
+            ("Rows", self.nobs, "AIC", f"{self.aic:.4f}"),
+            ("Columns", self._plan.dim, "BIC", f"{self.bic:.4f}"),
+            ("Parameters", self.num_params, "Persistence", number_text(self.persistence, ".6f")),
+        ]
+        notes = [
+            f"Status: {self.status}.",
+            f"Standard errors: {kind}.",
+            *uncertainty.reasons(self._labels),
+            *self._notes,
+        ]
+        errors, is_fixed = np.sqrt(uncertainty.covariance.diagonal()), np.isfinite(self._plan.fixed)
+        return summary_text(repr(self.model), facts, self.params, errors, is_fixed, notes)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """(T, d, d). Row t is the covariance of row t given the rows before it."""
+        return self._evaluate(filter_outputs.covariances)[: self.nobs]
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        return correlations_of(self.covariance)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._panel.frame(self._residuals_and_variances[0])
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self._panel.frame(np.sqrt(self._residuals_and_variances[1]))
+
+    @property
+    def std_residuals(self) -> pd.DataFrame:
+        """Each residual over its own volatility, so the columns are still correlated."""
+        residuals, variances = self._residuals_and_variances
+        return self._panel.frame(residuals / np.sqrt(variances))
+
+    @cached_property
+    def details(self) -> dict[str, Any]:
+        """What this model and this estimator report beyond the rest, by name."""
+        details = {}
+        for name, path in self._evaluate(filter_outputs.details).items():
+            path = path[: self.nobs]
+            details[name] = (
+                self._panel.frame(path)
+                if path.ndim == 2
+                else pd.Series(path, self._panel.index, name=name)
+            )
+        return details | self._estimator_report
+
+    @cached_property
+    def persistence(self) -> float:
+        """The rate at which forecasts forget the present: α + β, or a spectral radius.
+
+        It is below 1 if the model is covariance stationary, and NaN if the model defines none.
+        """
+        value = self._evaluate(filter_outputs.persistence)
+        return math.nan if value is None else float(value)
+
+    @cached_property
+    def unconditional_covariance(self) -> np.ndarray:
+        """The limit of the forecasts of the shocks' covariance, (d, d)."""
+        if self.persistence >= 1:
+            raise ModelError(
+                f"The persistence is {self.persistence:.6g}, which is not below 1, so there is no "
+                "unconditional covariance."
+            )
+        value = self._evaluate(filter_outputs.unconditional_covariance)
+        if value is None:
+            raise ModelError(f"{self.model!r} does not define an unconditional covariance.")
+        return value
+
+    def forecast(self, h: int = 1, *, exog: Table | None = None) -> Forecast:
+        """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`."""
+        check_count("h, the number of steps ahead,", h, least=1)
+        arrays = self._evaluate(filter_outputs.forecasts, later_regressors(self._exog, exog, h))
+        definiteness.check_covariances(self.model, arrays[2], "steps ahead")
+        return Forecast(*(array.copy() for array in arrays))
+
+    def simulate(
+        self, n: int, *, paths: int = 1, seed: int, exog: Table | None = None
+    ) -> np.ndarray:
+        """Returns for the `n` rows after the sample, of shape (paths, n, d)."""
+        check_count("n", n, least=1)
+        check_count("paths", paths, least=1)
+        check_count("seed", seed)
+        return self._simulate(later_regressors(self._exog, exog, n), paths, seed)
+
+    def forecast_risk(
+        self,
+        h: int = 1,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        draws: int = portfolio.DRAWS,
+        seed: int = 0,
+        exog: Table | None = None,
+    ) -> pd.DataFrame:
+        """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
+
+        The other arguments are those of `risk` and `forecast`.
+        """
+        ahead = self.forecast(h, exog=exog)
+        mean, covariance = ahead.mean[:1], ahead.covariance[:1]
+        next_row = Predictions(pd.Index([1]), self._panel.columns, mean, covariance, mean * np.nan)
+        return portfolio.risk_ahead(
+            next_row,
+            self._law_of(range(self.nobs, self.nobs + 1)),
+            weights,
+            later_regressors(self._exog, exog, h),
+            level=level,
+            draws=draws,
+            seed=seed,
+        )
+
+    def update(self, rows: Table, *, exog: Table | None = None) -> "Fit":
+        """A new fit, filtered on through later rows with the same estimates and targets."""
+        panel, regressors = extended(self._panel, self._exog, rows, exog)
+        estimates = replace(self._estimates, loglik=None)
+        updated = replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
+        if not trait(self.model, Guarantees).always_definite:
+            later = updated.covariance[self._estimation_rows :]
+            definiteness.check_covariances(self.model, later, "rows after the estimation sample")
+        return updated
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to one file, which `mg.load` opens."""
+        # Imported here, since the catalogue of what can be saved imports every family.
+        from mgarchjax.storage.records import FitRecord, save_fit
+
+        save_fit(
+            FitRecord(self._plan, self._panel, self._exog, self._estimates, self._estimation_rows),
+            path,
+        )
+
+    def _predict(self, horizon: int) -> Predictions:
+        if horizon > 1:
+            raise ModelError(
+                f"A fit's own rows are forecast one step ahead. Use mg.rolling(horizon={horizon})."
+            )
+        mean = self._panel.values - self._residuals_and_variances[0]
+        return Predictions.of_last_rows(self._panel, mean, self.covariance)
+
+    @cached_property
+    def _log_densities(self) -> np.ndarray:
+        return self._evaluate(filtering.row_logliks)[: self.nobs]
+
+    @property
+    def _law(self) -> FittedLaw:
+        return self._law_of(range(self.nobs))
+
+    def _law_of(self, rows: range) -> FittedLaw:
+        stretch = Stretch(self._estimates.theta, range(self._estimation_rows), rows)
+        length = len(self._sample.returns)
+        return FittedLaw(self._plan, self._panel.values, self._exog.values, length, [stretch])
+
+    @property
+    def _mean_terms(self) -> tuple[int, int]:
+        mean, layout = self.model.mean_model, self._plan.layout
+        lagged = set(mean.parameters(layout.dim)) - {"mu"}
+        lags = getattr(mean, "p", 0) + getattr(mean, "q", 0)
+        return lags, sum(len(layout.positions(name)) for name in lagged)
+
+    @cached_property
+    def _estimator_report(self) -> dict[str, Any]:
+        estimator = self._plan.estimator
+        if isinstance(estimator, str):
+            return {}
+        return estimator.report(self._estimates.details, self._labels, self._panel.names)
+
+    @property
+    def _notes(self) -> list[str]:
+        model, plan = self.model, self._plan
+        theta = plan.layout.unflatten(self._estimates.theta)
+        notes = model.mean_model.warnings(theta, plan.dim) + LAWS[model.dist].notes(theta)
+        notes += trait(model, Commentary).notes(theta)
+        if not isinstance(plan.estimator, str):
+            notes += plan.estimator.notes(self._estimator_report)
+        if trait(model, Guarantees).checks_stationarity and self.persistence >= 1:
+            notes.append(
+                "The persistence (spectral radius) is not below 1: not covariance stationary."
+            )
+        if self.nobs > self._estimation_rows:
+            notes.append(
+                f"Estimated on the first {self._estimation_rows} rows, and filtered on since."
+            )
+        return notes
+
+    def _simulate(self, exog: np.ndarray, count: int, seed: int) -> np.ndarray:
+        seeds = np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
+        simulated = self._evaluate(filter_outputs.simulations, exog, seeds).copy()
+        definiteness.check_simulations(self.model, simulated)
+        return simulated
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return self._plan.layout.labels(self._panel.names + self._exog.names)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return filter_outputs.padded_sample(
+            self._panel.values, self._exog.values, self._estimation_rows
+        )
+
+    def _evaluate(self, function: SampleFunction, *args: PyTree) -> PyTree:
+        return filter_outputs.evaluate(
+            function, self.model, self._estimates.theta, self._sample, *args
+        )
+
+    @cached_property
+    def _residuals_and_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        residuals, variances = self._evaluate(filter_outputs.residuals_and_variances)
+        return residuals[: self.nobs], variances[: self.nobs]
+
+    @cached_property
+    def _inference(self) -> Inference:
+        rows = self._estimation_rows
+        sample = filter_outputs.padded_sample(
+            self._panel.values[:rows], self._exog.values[:rows], rows
+        )
+        return Inference(self._plan, self._estimates, sample)
+
+    def _uncertainty(self, kind: str) -> Uncertainty:
+        return self._inference.uncertainty(kind)

@@ -1,0 +1,58 @@
+"""What a rolling run and a baseline share: a forecast for each row after the first window."""
+
+import abc
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.results.assessment import Assessed
+from mgarchjax.results.predictions import Predictions, correlations_of, volatilities_of
+
+
+class OutOfSample(Assessed):
+    """The properties have a row for each target date, and are for one step ahead."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `mg.compare` and the plots call this run, unless they are given a name."""
+
+    @property
+    def dates(self) -> pd.Index:
+        return self._one_step.dates
+
+    @property
+    def mean(self) -> np.ndarray:
+        """(T − window, d)."""
+        return self._one_step.mean
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(T − window, d, d)."""
+        return self._one_step.covariance
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return correlations_of(self._one_step.usable_covariance)
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self._one_step.frame(volatilities_of(self._one_step.usable_covariance))
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """The errors of the forecasts of the mean."""
+        return self._one_step.frame(self._one_step.residuals)
+
+    @property
+    def std_residuals(self) -> pd.DataFrame:
+        """Each residual over its own volatility, so the columns are still correlated."""
+        return self.residuals / self.volatility
+
+    def forecasts(self, horizon: int = 1) -> Predictions:
+        """The forecasts made `horizon` rows ahead, lined up with their target dates.
+
+        The result has `dates`, `mean`, `covariance` and `returns`. The first `horizon − 1` of the
+        run's dates have no such forecast.
+        """
+        return self._predictions(horizon)

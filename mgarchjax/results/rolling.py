@@ -1,0 +1,134 @@
+"""The results of a rolling run."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.core.contract import Model
+from mgarchjax.core.traits import trait
+from mgarchjax.data.panel import Panel
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation import status
+from mgarchjax.estimation.estimates import Arrays, Estimates
+from mgarchjax.estimation.estimator import Staged
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.results.out_of_sample import OutOfSample
+from mgarchjax.results.predictions import Predictions
+from mgarchjax.results.scenarios import FittedLaw, Stretch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rolling(OutOfSample):
+    """What `mg.rolling` returns.
+
+    `params`, `loglik`, `converged` and `status` have a row for each refit, indexed by the window's
+    last date. `dates`, `mean` and `covariance` have a row for each target date. A window that
+    failed has NaN in all of them.
+    """
+
+    _plan: Plan
+    _schedule: Schedule
+    _panel: Panel
+    _exog: Panel
+    _arrays: Arrays
+
+    def __post_init__(self) -> None:
+        # Forecasts are handed out as views, and a change to one would alter every later loss.
+        for values in self._arrays.values():
+            values.flags.writeable = False
+
+    def __repr__(self) -> str:
+        converged = self.converged
+        return f"<Rolling {self.model!r}: {len(converged)} refits, {converged.sum()} converged>"
+
+    @property
+    def model(self) -> Model:
+        return self._plan.model
+
+    @property
+    def name(self) -> str:
+        plan = self._plan
+        usual = plan.method == trait(self.model, Staged).methods[0]
+        return repr(self.model) if usual else f"{self.model!r}, {plan.method}"
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._arrays["theta"], index=self._refit_dates, columns=self._labels)
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        """Robust standard errors, NaN where a parameter is fixed, on a bound or not identified."""
+        if "stderr" not in self._arrays:
+            raise ModelError("This run has no standard errors. Pass stderr=True to mg.rolling.")
+        return pd.DataFrame(self._arrays["stderr"], index=self._refit_dates, columns=self._labels)
+
+    @property
+    def loglik(self) -> pd.Series:
+        return pd.Series(self._arrays["loglik"], index=self._refit_dates, name="loglik")
+
+    @property
+    def converged(self) -> pd.Series:
+        return pd.Series(
+            status.is_converged(self._estimates), index=self._refit_dates, name="converged"
+        )
+
+    @cached_property
+    def status(self) -> pd.Series:
+        messages = status.describe(self._plan, self._labels, self._estimates)
+        return pd.Series(messages, index=self._refit_dates, name="status")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results and their data to one file, which `mg.load` opens."""
+        from mgarchjax.storage.records import RollingRecord, save_rolling
+
+        save_rolling(
+            RollingRecord(self._plan, self._schedule, self._panel, self._exog, self._arrays), path
+        )
+
+    def _predict(self, horizon: int) -> Predictions:
+        if horizon > self._schedule.horizon:
+            raise ModelError(
+                f"This run forecasts {self._schedule.horizon} ahead, not {horizon}. "
+                f"Pass horizon={horizon} to mg.rolling."
+            )
+        origins = (slice(self._schedule.targets - horizon + 1), horizon - 1)
+        mean, covariance = (self._by_origin(name)[origins] for name in ("mean", "covariance"))
+        return Predictions.of_last_rows(self._panel, mean, covariance)
+
+    @property
+    def _log_densities(self) -> np.ndarray:
+        return self._by_origin("log_score")
+
+    @cached_property
+    def _law(self) -> FittedLaw:
+        schedule = self._schedule
+        stretches = [
+            Stretch(
+                theta,
+                range(0 if schedule.expanding else end - schedule.window, end),
+                range(end, min(end + schedule.step, schedule.rows)),
+            )
+            for theta, end in zip(self._arrays["theta"], schedule.ends, strict=True)
+        ]
+        data = (self._panel.values, self._exog.values)
+        return FittedLaw(self._plan, *data, schedule.length, stretches)
+
+    def _by_origin(self, name: str) -> np.ndarray:
+        values = self._arrays[name]
+        return values.reshape(-1, *values.shape[2:])[: self._schedule.targets]
+
+    @cached_property
+    def _refit_dates(self) -> pd.Index:
+        return self._panel.index[self._schedule.ends - 1]
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return self._plan.layout.labels(self._panel.names + self._exog.names)
+
+    @property
+    def _estimates(self) -> Estimates:
+        return Estimates.of(self._arrays)

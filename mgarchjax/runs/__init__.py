@@ -1,0 +1,1 @@
+"""Run a fit or a backtest, on this machine or on a cluster."""

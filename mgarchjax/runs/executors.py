@@ -1,0 +1,68 @@
+"""Where the chunks of a rolling run are computed."""
+
+import queue
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+
+import jax
+
+from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.windows import Chains
+from mgarchjax.runs.chunks import Job, run_chunk
+from mgarchjax.runtime.programs import current_device
+from mgarchjax.runtime.threads import core_count, pool
+
+# A chunk's number, and its data.
+Task = tuple[int, Chains]
+
+
+def default_lanes() -> int:
+    """A CPU core is fastest on one chain at a time, since no lane then waits for another."""
+    return 1 if current_device().platform == "cpu" else 32
+
+
+def run_here(job: Job, tasks: Iterable[Task], count: int) -> Generator[tuple[int, Arrays]]:
+    """Share the chunks among this machine's devices, with a thread for each core or device."""
+    if count == 1:
+        # On the caller's thread, the columns of a lone chunk can still go to different cores.
+        yield from ((number, run_chunk(job, chains)) for number, chains in tasks)
+        return
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.local_devices() if chosen is None else [current_device()]
+    workers = max(core_count(), len(devices))
+    if devices[0].platform != "cpu":
+        # One chunk computes while the next is prepared. More would only take the device's memory.
+        workers = min(workers, 2 * len(devices))
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+    for worker in range(workers):
+        idle.put(devices[worker % len(devices)])
+
+    def work(chains: Chains) -> Arrays:
+        device = idle.get()
+        try:
+            with jax.default_device(device):
+                return run_chunk(job, chains)
+        finally:
+            idle.put(device)
+
+    yield from _as_finished(lambda chains: pool().submit(work, chains), tasks, 2 * workers)
+
+
+def _as_finished(
+    submit: Callable[[Chains], Future], tasks: Iterable[Task], most_waiting: int
+) -> Iterator[tuple[int, Arrays]]:
+    """Keep only a few chunks in flight, so that memory does not grow with the run."""
+    tasks = iter(tasks)
+    running: dict[Future, int] = {}
+    try:
+        while True:
+            for number, chains in islice(tasks, most_waiting - len(running)):
+                running[submit(chains)] = number
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()

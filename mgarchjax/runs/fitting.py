@@ -1,0 +1,125 @@
+"""Fit one model to one sample."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mgarchjax.core.contract import Model, check_model
+from mgarchjax.core.traits import Commentary, Guarantees, Penalised, trait
+from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
+from mgarchjax.data.regressors import check_identified, regressors_for
+from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
+from mgarchjax.estimation.estimator import estimate, penalty_of
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.windows import Batch, Chains, padded_length
+from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.results.fit import Fit
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+# A penalty that only holds an estimate at its limit is a small part of one log-likelihood unit.
+_FAR_OUTSIDE = 1.0
+
+
+def fit(
+    model: Model,
+    returns: Table,
+    *,
+    method: Method = None,
+    optimizer: "GradientTransformation | None" = None,
+    start: Estimated | Labelled | None = None,
+    starts: int | None = None,
+    fixed: Labelled | None = None,
+    exog: Table | None = None,
+) -> Fit:
+    """Estimate a model, in float64 whatever the caller's JAX setting.
+
+    Args:
+        model: A description such as `DCC(dist="t")`.
+        returns: A DataFrame, Series or array whose rows are time, oldest first.
+        method: The estimator, such as "joint" or "two-step". `None` is the model's usual one.
+        optimizer: An Optax optimiser, in place of the built-in one.
+        start: A fit, or values by label, to start from. If it gives every parameter and
+            `starts` is not set, it is the only start; otherwise the model's own follow it.
+        starts: How many starting points to try. `None` leaves it to the model.
+        fixed: Values by label for parameters that are not to be estimated.
+        exog: Regressors for the mean of every column, one row for each row of returns.
+    """
+    panel, regressors = checked_data(model, returns, exog)
+    plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
+    check_sample(plan, panel, regressors)
+    result = run_plan(plan, panel, regressors)
+    _report_faults(result)
+    return result
+
+
+def run_plan(plan: Plan, panel: Panel, regressors: Panel) -> Fit:
+    """Estimate on checked data, with no warnings."""
+    rows = len(panel.values)
+    batch = Batch(
+        Chains.single(panel.values, regressors.values), padded_length(rows), unrelated=True
+    )
+    return Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
+
+
+def checked_data(model: Model, returns: Table, exog: Table | None) -> tuple[Panel, Panel]:
+    check_model(model)
+    panel = as_panel(returns)
+    if panel.values.shape[0] < panel.values.shape[1]:
+        # A transposed array must be named as such, before the model objects to its width.
+        check_estimable(panel, min_rows=1)
+    return panel, regressors_for(panel, exog)
+
+
+def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
+    check_estimable(panel, min_rows=plan.fewest_rows)
+    trait(plan.model, Commentary).check_data(panel.values, panel.names)
+    if regressors.names:
+        check_identified(regressors, intercept="mu" in plan.layout.slices)
+
+
+def _check_room(result: Fit) -> None:
+    """Refuse fixed values that the other parameters cannot bring within the model's limits."""
+    layout, estimates = result._plan.layout, result._estimates
+    broken = layout.slack(estimates.theta / estimates.units) < -1e-8
+    if broken.any():
+        limit = layout.limits[broken.argmax()]
+        raise ModelError(
+            f"With these values of fixed, {limit.expression(result._labels)} cannot keep to its "
+            f"{limit.side} bound."
+        )
+    if trait(result.model, Penalised).penalised and result._evaluate(penalty_of) > _FAR_OUTSIDE:
+        raise ModelError(
+            "These values of fixed put the model far past the point where "
+            f"{trait(result.model, Penalised).penalty_status}."
+        )
+
+
+def _report_faults(result: Fit) -> None:
+    plan = result._plan
+    if np.isfinite(plan.fixed).any():
+        _check_room(result)
+    if not np.isfinite(result._estimates.theta).all() or (
+        np.isfinite(plan.fixed).any() and not np.isfinite(result.loglik)
+    ):
+        given = [name for name in ("start", "fixed") if np.isfinite(getattr(plan, name)).any()]
+        raise ModelError(
+            f"{result.model!r} has no finite likelihood at any starting point: a covariance or "
+            "correlation matrix is not positive definite, or it overflows."
+            + (f" Check the values in {' and '.join(given)}." if given else "")
+        )
+    if not result.converged:
+        warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
+    for fault in result.model.mean_model.warnings(
+        plan.layout.unflatten(result._estimates.theta), plan.dim
+    ):
+        warnings.warn(fault, StationarityWarning, stacklevel=3)
+    if trait(result.model, Guarantees).checks_stationarity and result.persistence >= 1:
+        warnings.warn(
+            f"{result.model!r} has a spectral radius of {result.persistence:.6f}, so it is not "
+            "covariance stationary and its long forecasts grow without limit.",
+            StationarityWarning,
+            stacklevel=3,
+        )

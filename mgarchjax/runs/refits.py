@@ -1,0 +1,149 @@
+"""Refit a model on every window of a sample."""
+
+import os
+import warnings
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mgarchjax.core.contract import Model
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.declarations.description import check_count
+from mgarchjax.errors import ConvergenceWarning, DataError, StationarityWarning
+from mgarchjax.estimation.definiteness import warn_of_forecasts
+from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.status import is_explosive
+from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.results.rolling import Rolling
+from mgarchjax.runs.chunks import Job
+from mgarchjax.runs.cluster import check_client, run_on_cluster
+from mgarchjax.runs.executors import default_lanes, run_here
+from mgarchjax.runs.fitting import check_sample, checked_data
+from mgarchjax.runs.progress import progress_bar
+from mgarchjax.storage.checkpoint import open_checkpoint
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from optax import GradientTransformation
+
+
+def rolling(
+    model: Model,
+    returns: Table,
+    *,
+    window: int,
+    step: int = 1,
+    horizon: int = 1,
+    expanding: bool = False,
+    stderr: bool = False,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: "Client | None" = None,
+    lanes: int | None = None,
+    method: Method = None,
+    optimizer: "GradientTransformation | None" = None,
+    start: Estimated | Labelled | None = None,
+    starts: int | None = None,
+    fixed: Labelled | None = None,
+    exog: Table | None = None,
+) -> Rolling:
+    """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later row.
+
+    Nothing about a window comes from a later row. From `method` on, the arguments are `fit`'s.
+
+    Args:
+        window: The rows in each window, or in the first if `expanding`.
+        step: The rows between refits. In between, the last estimates filter on.
+        horizon: How many steps ahead to forecast from each row.
+        expanding: Start every window at the first row.
+        stderr: Also compute each refit's robust standard errors.
+        progress: Show a bar on standard error. `None` does so in a terminal or a notebook.
+        checkpoint: A file that keeps the refits as they finish. The same call resumes from it.
+        executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
+        lanes: How many chains of windows go under one `vmap`. `None` suits the device.
+    """
+    panel, regressors = checked_data(model, returns, exog)
+    plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
+    schedule = Schedule(len(panel.values), window, step, horizon, bool(expanding))
+    check_sample(plan, panel, regressors)
+    if window < plan.fewest_rows:
+        raise DataError(
+            f"window={window} has too few rows: {model!r} needs at least {plan.fewest_rows}."
+        )
+    lanes = default_lanes() if lanes is None else lanes
+    check_count("lanes", lanes, least=1)
+    if executor is not None:
+        check_client(executor)
+    job = Job(plan, schedule, bool(stderr), int(lanes))
+
+    arrays = _refit_all(job, panel, regressors, checkpoint, executor, progress)
+    result = Rolling(plan, schedule, panel, regressors, arrays)
+    _warn_of_failures(result)
+    warn_of_forecasts(model, result.covariance)
+    return result
+
+
+def _refit_all(
+    job: Job,
+    panel: Panel,
+    exog: Panel,
+    checkpoint: object,
+    executor: "Client | None",
+    progress: bool | None,
+) -> Arrays:
+    schedule = job.schedule
+    arrays: Arrays = {}
+    done = np.zeros(schedule.refits, bool)
+
+    def keep(windows: slice, results: Arrays) -> None:
+        for name, values in results.items():
+            if name not in arrays:
+                arrays[name] = np.zeros((len(done), *values.shape[1:]), values.dtype)
+            arrays[name][windows] = values
+        done[windows] = True
+
+    with ExitStack() as stack:
+        log = None
+        if checkpoint is not None:
+            log = stack.enter_context(
+                open_checkpoint(checkpoint, job.plan, schedule, job.stderr, panel, exog)
+            )
+            for windows, results in log.finished():
+                keep(windows, results)
+
+        chunks = schedule.chunks(job.lanes, done)
+        tasks = enumerate(schedule.cut(panel.values, exog.values, chunk) for chunk in chunks)
+        if executor is None:
+            finished = run_here(job, tasks, len(chunks))
+        else:
+            finished = run_on_cluster(executor, job, tasks)
+        bar = progress_bar(repr(job.plan.model), len(done), progress, done=int(done.sum()))
+        advance = stack.enter_context(bar)
+        for number, results in stack.enter_context(closing(finished)):
+            windows = schedule.windows_of(chunks[number])
+            if log is not None:
+                log.add(windows, results)
+            advance(int(np.count_nonzero(~done[windows])))
+            keep(windows, results)
+    return arrays
+
+
+def _warn_of_failures(result: Rolling) -> None:
+    if explosive := int(is_explosive(result._estimates).sum()):
+        warnings.warn(
+            f"{explosive} of {len(result.converged)} refits of {result.model!r} have a spectral "
+            "radius of 1 or more, so they are not covariance stationary. See .status.",
+            StationarityWarning,
+            stacklevel=3,
+        )
+    failed = np.flatnonzero(~result.converged.to_numpy())
+    if len(failed):
+        warnings.warn(
+            f"{len(failed)} of {len(result.converged)} refits of {result.model!r} did not "
+            f"converge. The first, whose window ends at {result.status.index[failed[0]]}, is "
+            f"{result.status.iloc[failed[0]]}. See .status for the others.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,26 @@
+"""The trial that a new JAX must pass: `python -m mgarchjax.runs.trial` exits with 0 if it does."""
+
+import sys
+import warnings
+
+import jax
+
+from mgarchjax import datasets
+from mgarchjax.core.likelihood import loglik
+from mgarchjax.errors import MGARCHWarning
+from mgarchjax.models.correlation.conditional import DCC
+from mgarchjax.runs.fitting import fit
+
+
+def fast_path_agrees() -> bool:
+    """Fit on the fast path, and judge the fit on the plain one. Three columns use all of it."""
+    returns = datasets.load("eustocks").iloc[:1000, :3]
+    with warnings.catch_warnings(), jax.enable_x64(True):
+        warnings.simplefilter("error", MGARCHWarning)
+        fitted = fit(DCC(mean="zero"), returns)
+        value, slopes = jax.value_and_grad(loglik, 1)(fitted.model, fitted.theta, returns)
+        return bool(abs(value - fitted.loglik) < 1e-6 and abs(slopes["a1"]) < 0.1)
+
+
+if __name__ == "__main__":
+    sys.exit(not fast_path_agrees())

@@ -1,0 +1,115 @@
+"""Work through a sample in blocks of rows: a recursion row by row, and the rest across the rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from mgarchjax.runtime import unstable
+from mgarchjax.runtime.fusion import computed_once, fusing
+from mgarchjax.runtime.simd import side_by_side
+
+# Past this many columns a matrix's own rows fill the SIMD registers, and a block leaves the cache.
+MOST_COLUMNS_IN_SIMD = 12
+_MOST_ROWS = 136
+_MOST_ROWS_OF_ONE_COLUMN = 2048
+_GROUP = 8
+
+_read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
+class Blocks(NamedTuple):
+    """`number` blocks of `width` rows. A recursion takes `unroll` rows in one turn of its loop."""
+
+    number: int
+    width: int
+    unroll: int
+
+    @classmethod
+    def of_one_row(cls, rows: int) -> "Blocks":
+        return cls(rows, 1, 1)
+
+    @classmethod
+    def of(cls, rows: int, dim: int) -> "Blocks":
+        # Two columns have a closed form, which leaves little to gain.
+        if dim == 2 or dim > MOST_COLUMNS_IN_SIMD:
+            return cls.of_one_row(rows)
+        number = -(-rows // (_MOST_ROWS if dim > 1 else _MOST_ROWS_OF_ONE_COLUMN))
+        groups = -(-rows // (_GROUP * number))
+        if dim == 1:
+            # The loop's own overhead is several times such a step.
+            return cls(number, _GROUP * groups, _GROUP if fusing() else 1)
+        # At a stride of a power of two, a matrix's entries would compete for a few cache sets.
+        return cls(number, _GROUP * (groups | 1), 1)
+
+    def cut(self, rows: PyTree, mode: str = "edge") -> PyTree:
+        """Split the first axis of every leaf into blocks, after padding it as `jnp.pad` does."""
+
+        def cut_leaf(leaf: Array) -> Array:
+            missing = self.number * self.width - len(leaf)
+            padded = jnp.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1), mode)
+            return padded.reshape(self.number, self.width, *leaf.shape[1:])
+
+        return jax.tree.map(cut_leaf, rows)
+
+    def joined(self, blocks: PyTree, rows: int) -> PyTree:
+        total = self.number * self.width
+        return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:rows], blocks)
+
+    def along(
+        self, step: Callable[..., PyTree], carry: PyTree, rows: PyTree, reverse: bool = False
+    ) -> PyTree:
+        """`lax.scan` over one block."""
+        if self.unroll == 1:
+            return lax.scan(step, carry, rows, reverse=reverse)
+        # The scan's own `unroll` joins the results of a turn, which costs as much as it saves.
+        step = jax.jit(step)
+
+        def row_at(place: Array | int) -> PyTree:
+            return jax.tree.map(partial(_read, index=place), rows)
+
+        @jax.jit
+        def one_row(carry: PyTree, tables: PyTree, place: Array) -> tuple[PyTree, PyTree]:
+            carry, results = step(carry, row_at(place))
+            tables = jax.tree.map(partial(_write, index=place), tables, results)
+            return jax.tree.map(computed_once, carry), tables
+
+        def one_turn(turn: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            for offset in range(self.unroll):
+                place = turn * self.unroll + offset
+                state = one_row(*state, self.width - 1 - place if reverse else place)
+            return state
+
+        shapes = jax.eval_shape(step, carry, row_at(0))[1]
+        tables = jax.tree.map(lambda row: jnp.zeros((self.width, *row.shape), row.dtype), shapes)
+        return lax.fori_loop(0, self.width // self.unroll, one_turn, (carry, tables))
+
+    def across(
+        self, function: Callable[..., tuple[PyTree, PyTree]], *rows: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """Map `function` over one block: the sum of its first result, and each of its second."""
+        if self.width == 1:
+            summed, each = function(*jax.tree.map(lambda leaf: leaf[0], rows))
+            return summed, jax.tree.map(lambda leaf: leaf[None], each)
+        if not fusing():
+            summed, each = jax.vmap(function)(*rows)
+            return jax.tree.map(lambda leaf: leaf.sum(0), summed), each
+        turned = jax.tree.map(_rows_last, rows)
+        summed, each = side_by_side(function, *turned)
+        return (
+            jax.tree.map(lambda leaf: leaf.sum(-1), summed),
+            jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), each),
+        )
+
+
+def _rows_last(leaf: Array) -> Array:
+    turned = jnp.moveaxis(leaf, 0, -1)
+    if leaf.size == len(leaf):
+        return turned
+    # Left to itself, XLA may merely relabel the axes and leave the entries where they were.
+    return computed_once(unstable.row_major(turned))

@@ -1,0 +1,74 @@
+"""Every interface of JAX that carries no promise of stability.
+
+Each is imported when it is called, so one that has moved fails only the fast path, and
+`programs.Program` then compiles the plain one.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+from jax.stages import Compiled
+from jaxtyping import Array
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
+
+#: The attribute that has XLA compile a call, loops included, as one native function.
+ONE_CALL = "xla_cpu_small_call"
+CPU_OPTIONS: dict[str, str | bool] = {
+    # The whole-call emitter cannot call into the YNNPACK library.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The first turns vectorised sums into scalar ones. The second competes with our own threads.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, getattr(jax.core, "Tracer", ()))
+
+
+def is_literal(atom: object) -> bool:
+    from jax.extend.core import Literal
+
+    return isinstance(atom, Literal)
+
+
+def inner_equations(equation: "JaxprEqn") -> Iterator["JaxprEqn"]:
+    from jax.extend.core import jaxprs_in_params
+
+    return (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+
+
+def evaluate_jaxpr(jaxpr: "Jaxpr", constants: Sequence[Array]) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants)
+
+
+def apply_equation(equation: "JaxprEqn", *arrays: Array) -> list[Array]:
+    primitive = equation.primitive
+    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def mark_as_one_call(result: Array) -> Array:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(result, **{ONE_CALL: "true"}, inlineable="false")
+
+
+def row_major(array: Array) -> Array:
+    from jax.experimental.layout import Layout, with_layout_constraint
+
+    return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+
+
+def serialise(compiled: Compiled) -> tuple[Any, ...]:
+    from jax.experimental.serialize_executable import serialize
+
+    return serialize(compiled)
+
+
+def deserialise(stored: tuple[Any, ...], device: jax.Device) -> Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    return deserialize_and_load(*stored, execution_devices=[device])  # type: ignore[misc]

@@ -1,0 +1,116 @@
+"""What makes a rolling run the same run, for a checkpoint to be resumed."""
+
+import hashlib
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from mgarchjax.data.panel import Panel
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.status import some_of
+from mgarchjax.optimisers.optax_solver import OptaxSolver
+from mgarchjax.storage.archive import Document
+from mgarchjax.storage.descriptions import as_text, describes
+from mgarchjax.storage.records import encode_windows
+from mgarchjax.storage.sections import encode_settings, labels_of
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_TRIAL_STEPS = 20
+
+
+def identity_of(
+    plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Panel
+) -> Document:
+    """All that the numbers depend on. The dates, the lanes and the machines are not part of it."""
+    solver = plan.solver
+    return {
+        "returns": _fingerprint(panel),
+        "exog": _fingerprint(exog),
+        "settings": encode_settings(plan, labels_of(plan, panel, exog)),
+        "windows": encode_windows(schedule),
+        "stderr": stderr,
+        "optimizer": _trial_path(solver.optimizer) if isinstance(solver, OptaxSolver) else None,
+    }
+
+
+def differences(saved: Document, now: Document, plan: Plan) -> list[str]:
+    """A clause for each way in which the run at hand is not the saved one."""
+    found = [
+        *_data_differences("returns", saved["returns"], now["returns"]),
+        *_data_differences("exog", saved["exog"], now["exog"]),
+    ]
+    settings = saved["settings"]
+    for name, value in (("model", plan.model), ("method", plan.estimator)):
+        if not describes(settings[name], value):
+            found.append(f"{name} was {as_text(settings[name])} and is now {value!r}")
+    before, after = (
+        each["windows"] | {"stderr": each["stderr"], "starts": each["settings"]["starts"]}
+        for each in (saved, now)
+    )
+    found += [
+        f"{name} was {value} and is now {after[name]}"
+        for name, value in before.items()
+        if value != after[name]
+    ]
+    for name in ("start", "fixed"):
+        if changed := settings[name].items() ^ now["settings"][name].items():
+            found.append(f"{name} differs in {some_of(sorted(dict(changed)))}")
+    if not _same_path(saved["optimizer"], now["optimizer"]):
+        found.append("optimizer is a different one")
+    return found
+
+
+def _fingerprint(panel: Panel) -> Document:
+    columns = np.ascontiguousarray(panel.values.T, "<f8")
+    return {
+        "rows": len(panel.values),
+        "names": list(panel.names),
+        "sha256": [hashlib.sha256(column).hexdigest() for column in columns],
+    }
+
+
+def _data_differences(what: str, saved: Document, now: Document) -> list[str]:
+    if saved["names"] != now["names"]:
+        before, after = (some_of(each["names"]) or "none" for each in (saved, now))
+        return [f"the columns of {what} were {before} and are now {after}"]
+    if saved["names"] and saved["rows"] != now["rows"]:
+        return [f"{what} had {saved['rows']} rows and now has {now['rows']}"]
+    columns = zip(now["names"], saved["sha256"], now["sha256"], strict=True)
+    changed = [name for name, before, after in columns if before != after]
+    return [f"the values of {what} differ in {some_of(changed)}"] if changed else []
+
+
+def _trial_path(optimizer: "GradientTransformation") -> np.ndarray:
+    """An Optax optimiser is a pair of closures, known only by its steps on a fixed problem."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def bowl(point: jax.Array) -> jax.Array:
+        return (jnp.array([0.1, 0.5, 1.0]) * point**2).sum()
+
+    def step(
+        carry: tuple[jax.Array, PyTree], _: None
+    ) -> tuple[tuple[jax.Array, PyTree], jax.Array]:
+        point, state = carry
+        value, slope = jax.value_and_grad(bowl)(point)
+        move, state = optimizer.update(slope, state, point, value=value, grad=slope, value_fn=bowl)
+        return (point + move, state), point + move
+
+    with jax.enable_x64(True):
+        start = jnp.array([3.0, -2.0, 1.0])
+        return np.asarray(
+            jax.lax.scan(step, (start, optimizer.init(start)), length=_TRIAL_STEPS)[1]
+        )
+
+
+def _same_path(saved: np.ndarray | None, now: np.ndarray | None) -> bool:
+    if saved is None or now is None:
+        return saved is now
+    return np.allclose(saved, now, rtol=1e-6, atol=1e-8, equal_nan=True)

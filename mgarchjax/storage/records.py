@@ -1,0 +1,99 @@
+"""A fit and a rolling run as plain records, and as files."""
+
+from typing import NamedTuple
+
+from mgarchjax.core.contract import Model
+from mgarchjax.data.panel import Panel
+from mgarchjax.errors import StorageError
+from mgarchjax.estimation.estimates import Arrays, Estimates
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.storage import archive
+from mgarchjax.storage.archive import Document
+from mgarchjax.storage.sections import (
+    decode_inputs,
+    decode_results,
+    encode_inputs,
+    encode_results,
+    labels_of,
+)
+
+
+class FitRecord(NamedTuple):
+    plan: Plan
+    panel: Panel
+    exog: Panel
+    estimates: Estimates
+    estimation_rows: int
+
+
+class RollingRecord(NamedTuple):
+    plan: Plan
+    schedule: Schedule
+    panel: Panel
+    exog: Panel
+    arrays: Arrays
+
+
+def save_fit(record: FitRecord, path: object) -> None:
+    inputs = (record.plan, record.panel, record.exog)
+    document = encode_inputs(*inputs) | {
+        "estimation_rows": record.estimation_rows,
+        "results": encode_results(record.estimates.arrays, labels_of(*inputs)),
+    }
+    archive.save_document(path, "fit", document)
+
+
+def save_rolling(record: RollingRecord, path: object) -> None:
+    inputs = (record.plan, record.panel, record.exog)
+    document = encode_inputs(*inputs) | {
+        "windows": encode_windows(record.schedule),
+        "results": encode_results(record.arrays, labels_of(*inputs)),
+    }
+    archive.save_document(path, "rolling", document)
+
+
+def encode_windows(schedule: Schedule) -> Document:
+    counts = {name: int(getattr(schedule, name)) for name in ("window", "step", "horizon")}
+    return counts | {"expanding": schedule.expanding}
+
+
+def read_record(path: object, model: Model | type[Model] | None) -> FitRecord | RollingRecord:
+    source = archive.as_path(path)
+    with archive.reading(source), open(source, "rb") as file:
+        _check_signature(file.read(len(archive.CHECKPOINT_SIGNATURE)))
+        document = archive.read_document(file)
+        if document["kind"] == "fit":
+            return _decode_fit(document, *decode_inputs(document, model))
+        if document["kind"] == "rolling":
+            return _decode_rolling(document, *decode_inputs(document, model))
+        raise StorageError(
+            f"it holds a {document['kind']}, which this release cannot open. Upgrade mgarchjax."
+        )
+
+
+def _check_signature(start: bytes) -> None:
+    if start == archive.CHECKPOINT_SIGNATURE:
+        raise StorageError(
+            "it is a checkpoint. Pass it to mg.rolling as checkpoint=, with the same data and "
+            "settings as before."
+        )
+    if archive.ZIP_SIGNATURE.startswith(start):
+        raise StorageError("it is empty or truncated. Restore it from a copy, or compute it again.")
+    if not start.startswith(archive.ZIP_SIGNATURE):
+        raise StorageError("it is damaged, or not a file that the save of mgarchjax wrote.")
+
+
+def _decode_fit(document: Document, plan: Plan, panel: Panel, exog: Panel) -> FitRecord:
+    saved = decode_results(document["results"], labels_of(plan, panel, exog))
+    # `[()]` makes a scalar of an array without axes, as it was before it was saved.
+    estimates = Estimates.of({name: values[()] for name, values in saved.items()})
+    return FitRecord(plan, panel, exog, estimates, document["estimation_rows"])
+
+
+def _decode_rolling(document: Document, plan: Plan, panel: Panel, exog: Panel) -> RollingRecord:
+    schedule = Schedule(len(panel.values), **document["windows"])
+    arrays = decode_results(document["results"], labels_of(plan, panel, exog))
+    if any(len(values) != schedule.refits for values in arrays.values()):
+        raise ValueError("the results do not have a row for each window")
+    return RollingRecord(plan, schedule, panel, exog, arrays)

@@ -1,0 +1,152 @@
+"""The sections of a saved file: the data, the settings, and the results by label."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mgarchjax.core.contract import Model
+from mgarchjax.data.panel import Panel
+from mgarchjax.errors import StorageError
+from mgarchjax.estimation.estimates import DETAILS
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.status import some_of
+from mgarchjax.methods.options import make_plan
+from mgarchjax.optimisers.quasi_newton import Status
+from mgarchjax.storage.archive import Document
+from mgarchjax.storage.descriptions import (
+    as_text,
+    decode_description,
+    describes,
+    encode_description,
+)
+from mgarchjax.storage.labels import decode_index, encode_index
+
+# The results whose last axis is the parameters: their names in memory, and in a file.
+_BY_PARAMETER = {"theta": "params", "units": "units", "status": "status", "stderr": "stderr"}
+
+
+def labels_of(plan: Plan, panel: Panel, exog: Panel) -> list[str]:
+    return plan.layout.labels(panel.names + exog.names)
+
+
+def encode_inputs(plan: Plan, panel: Panel, exog: Panel) -> Document:
+    return {
+        "returns": _encode_panel(panel),
+        "exog": _encode_panel(exog, shares_index=exog.index is panel.index),
+        "settings": encode_settings(plan, labels_of(plan, panel, exog)),
+    }
+
+
+def decode_inputs(
+    document: Document, given: Model | type[Model] | None
+) -> tuple[Plan, Panel, Panel]:
+    """`given` is the `model=` of `mg.load`. The plan has the built-in optimiser, as none is run."""
+    panel = _decode_panel(document["returns"])
+    exog = _decode_panel(document["exog"], panel)
+    settings = document["settings"]
+    plan = make_plan(
+        _decode_model(settings["model"], given),
+        panel,
+        exog,
+        method=decode_description(settings["method"]),
+        starts=settings["starts"],
+    )
+    # These were checked when they were given, and must load even if a bound has since moved.
+    labels = labels_of(plan, panel, exog)
+    start, fixed = (
+        np.array([settings[name].get(label, np.nan) for label in labels], float)
+        for name in ("start", "fixed")
+    )
+    return replace(plan, start=start, fixed=fixed), panel, exog
+
+
+def encode_settings(plan: Plan, labels: Sequence[str]) -> Document:
+    def given(vector: np.ndarray) -> dict[str, float]:
+        places = np.flatnonzero(~np.isnan(vector)).tolist()
+        return {labels[place]: float(vector[place]) for place in places}
+
+    return {
+        "model": encode_description(plan.model),
+        "method": encode_description(plan.estimator),
+        "start": given(plan.start),
+        "starts": None if plan.starts is None else int(plan.starts),
+        "fixed": given(plan.fixed),
+    }
+
+
+def encode_results(arrays: Mapping[str, ArrayLike], labels: Sequence[str]) -> Document:
+    section: Document = {
+        "labels": list(labels),
+        "status_codes": {status.name.lower(): status.value for status in Status},
+        "by_parameter": {},
+        "details": {},
+        "others": {},
+    }
+    for name, values in arrays.items():
+        if name in _BY_PARAMETER:
+            section["by_parameter"][_BY_PARAMETER[name]] = np.asarray(values)
+        else:
+            group = "details" if name.startswith(DETAILS) else "others"
+            section[group][name.removeprefix(DETAILS)] = np.asarray(values)
+    return section
+
+
+def decode_results(section: Document, labels: Sequence[str]) -> dict[str, np.ndarray]:
+    """The arrays, with the parameters in the order of `labels` and with today's status codes."""
+    order = _positions(section["labels"], labels)
+    arrays = {
+        name: section["by_parameter"][saved][..., order]
+        for name, saved in _BY_PARAMETER.items()
+        if saved in section["by_parameter"]
+    }
+    codes = {code: name for name, code in section["status_codes"].items()}
+    saved_status = arrays["status"].copy()
+    for code in np.unique(saved_status):
+        arrays["status"][saved_status == code] = Status[codes[code].upper()]
+    details = {DETAILS + name: values for name, values in section["details"].items()}
+    path = details.get(DETAILS + "path")
+    if path is not None and path.shape[-1:] == (len(order) + 1,):
+        # An estimator's path has a column for each parameter, and then the log-likelihood.
+        details[DETAILS + "path"] = path[..., [*order, -1]]
+    return arrays | details | section["others"]
+
+
+def _positions(saved: Sequence[str], labels: Sequence[str]) -> list[int]:
+    if odd := sorted((Counter(saved) - Counter(labels)) + (Counter(labels) - Counter(saved))):
+        raise StorageError(
+            f"its parameters are not those of the model as now defined: only one of the two has "
+            f"{some_of(odd)}. Define the model as it was."
+        )
+    # Commas in the columns' names can make two labels alike. Those keep their order.
+    places: dict[str, list[int]] = {}
+    for place, label in enumerate(saved):
+        places.setdefault(label, []).append(place)
+    return [places[label].pop(0) for label in labels]
+
+
+def _decode_model(saved: Document, given: Model | type[Model] | None) -> Model:
+    if given is None or isinstance(given, type):
+        return decode_description(saved, given)
+    if not describes(saved, given, renamed=True):
+        raise StorageError(f"it was made with {as_text(saved)}, and model= is {given!r}.")
+    return given
+
+
+def _encode_panel(panel: Panel, shares_index: bool = False) -> Document:
+    return {
+        "values": panel.values,
+        "names": list(panel.names),
+        "index": None if shares_index else encode_index(panel.index),
+        "columns": encode_index(panel.columns),
+    }
+
+
+def _decode_panel(saved: Document, returns: Panel | None = None) -> Panel:
+    index = returns.index if returns and saved["index"] is None else decode_index(saved["index"])
+    columns = decode_index(saved["columns"])
+    if saved["values"].shape != (len(index), len(columns)):
+        raise ValueError("the data and their labels differ in shape")
+    return Panel(saved["values"], tuple(saved["names"]), index, columns)

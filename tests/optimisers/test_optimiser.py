@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+from mgarchjax.declarations.parameters import Constraint, Layout, Parameter
+from mgarchjax.optimisers.quasi_newton import Evaluation, Problem, Status, minimise, newton_step
+
+SIMPLEX = Layout({"w": Parameter(4, lower=0.0)}, [Constraint({"w": 1.0}, upper=1.0)], 1).region
+
+
+def test_a_step_solves_its_quadratic_program():
+    step = jax.jit(lambda *args: newton_step(SIMPLEX, *args))
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        root, gradient = random.normal(size=(6, 4)), 3 * random.normal(size=4)
+        point, curvature = random.dirichlet(np.ones(5))[:4], root.T @ root
+        ours = step(point, gradient, np.linalg.inv(curvature))
+        theirs = optimize.minimize(
+            lambda s, g=gradient, b=curvature: g @ s + s @ b @ s / 2,
+            np.zeros(4),
+            constraints=optimize.LinearConstraint(
+                SIMPLEX.rows, SIMPLEX.floors - SIMPLEX.rows @ point
+            ),
+            tol=1e-13,
+        )
+        np.testing.assert_allclose(ours.direction, theirs.x, atol=1e-5)
+        assert ours.gain == pytest.approx(-theirs.fun, abs=1e-8)
+
+
+def solve(function, free=(True,) * 4):
+    def evaluate(point, wanted):
+        return Evaluation(*jax.value_and_grad(function)(point), jnp.eye(4))
+
+    problem = Problem(evaluate, function, SIMPLEX, jnp.array(free), jnp.ones(()))
+    start, never = jnp.full(4, 0.1), lambda *args: jnp.array(False)
+    return jax.jit(lambda: minimise(problem, start, jnp.eye(4), jnp.array(True), 1e-12, never))()
+
+
+def test_an_optimum_on_the_boundary_is_reached_exactly():
+    solution = solve(
+        lambda w: ((w - jnp.array([-1, 0.8, 0.7, 5])) ** 4).sum(), (True, True, True, False)
+    )
+    assert solution.status == Status.CONVERGED
+    assert solution.point[0] == 0
+    np.testing.assert_allclose(solution.point, [0, 0.5, 0.4, 0.1], atol=1e-4)
+
+
+def test_a_wall_is_not_called_convergence():
+    assert solve(lambda w: jnp.where(w[0] < 0.3, -w[0], jnp.nan)).status == Status.STALLED
+    assert solve(lambda w: jnp.log(-w).sum()).status == Status.NOT_FINITE

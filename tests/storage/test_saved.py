@@ -1,0 +1,59 @@
+"""Files that earlier releases wrote. If one of these fails, mend the reader and not the file."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import mgarchjax as mg
+from mgarchjax.storage.checkpoint import Checkpoint
+
+FOLDER = Path(__file__).parent / "saved" / "1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+FX = mg.datasets.load("ecb_fx").round(4)
+DATES = FX.index.tz_localize("Europe/Berlin")
+
+
+def test_an_updated_fit_of_version_1():
+    fit, expected = mg.load(FOLDER / "fit.mg"), EXPECTED["fit"]
+    assert (fit.model, fit.method, fit.status) == (mg.DCC(), "two-step", expected["status"])
+    assert fit.params.to_dict() == expected["params"]
+    assert fit.volatility.index.equals(DATES[:1010])
+    assert list(fit.volatility.columns) == ["USD", "JPY"]
+    assert fit.loglik == pytest.approx(expected["loglik"], rel=1e-9)
+    assert_allclose(fit.forecast(2).covariance, expected["forecast"], rtol=1e-9)
+    # mu[JPY] was fixed, so it has none.
+    assert fit.stderr().dropna().to_dict() == pytest.approx(expected["stderr"], rel=1e-3)
+
+
+def test_a_fit_of_version_1_with_a_mean_regressors_and_an_estimator():
+    fit, expected = mg.load(FOLDER / "options.mg"), EXPECTED["options"]
+    assert fit.model == mg.GARCH(mean=mg.VAR(1))
+    assert fit._plan.estimator.damping == 0.8
+    assert (fit.params.to_dict(), fit.loglik) == (expected["params"], expected["loglik"])
+    assert fit.details["path"].iloc[-1].to_dict() == expected["last_step"]
+    assert_allclose(fit._exog.values[:, 0], FX["JPY"][:1000], rtol=1e-12)
+
+
+def test_a_rolling_result_of_version_1():
+    roll, expected = mg.load(FOLDER / "rolling.mg"), EXPECTED["rolling"]
+    assert roll.model == mg.DCC()
+    assert roll.dates.equals(DATES[1000:1020])
+    assert roll.params.index.equals(DATES[999:1019:7])
+    assert roll.params.iloc[-1].to_dict() == expected["params"]
+    assert roll.stderr.iloc[-1].dropna().to_dict() == expected["stderr"]
+    assert (roll.loglik.tolist(), roll.status.tolist()) == (expected["loglik"], expected["status"])
+    assert roll.forecasts(2).covariance[-1].tolist() == expected["last_covariance"]
+    assert roll.mean[-1].tolist() == expected["last_mean"]
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
+    path, expected = shutil.copy(FOLDER / "unfinished.checkpoint", tmp_path), EXPECTED["checkpoint"]
+    refitted = []
+    monkeypatch.setattr(Checkpoint, "add", lambda self, windows, results: refitted.append(windows))
+    roll = mg.rolling(mg.GARCH(), FX["USD"][:1100], window=1000, checkpoint=path)
+    assert refitted == [slice(64, 100)]
+    assert roll.params.iloc[0].to_dict() == expected["first_params"]
+    assert roll.loglik.iloc[-1] == pytest.approx(expected["last_loglik"], abs=0.01)
