@@ -10,9 +10,10 @@ import pandas as pd
 
 import mgarchjax as mg
 from mgarchjax.analysis.comparison import checked_loss, checked_name
+from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.inputs import read, span
 from mgarchjax.cli.models import build
-from mgarchjax.cli.options import Input, Models, Output, Windows
+from mgarchjax.cli.options import Models, Output, Windows
 from mgarchjax.cli.results import deliver, drawing, make_folder
 from mgarchjax.cli.terminal import note
 from mgarchjax.core.contract import Model

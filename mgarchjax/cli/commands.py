@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.options import (
     Draws,
-    Input,
     Level,
     Load,
     Models,

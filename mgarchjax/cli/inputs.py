@@ -8,8 +8,9 @@ import pandas as pd
 
 import mgarchjax as mg
 from mgarchjax.cli.catalogue import MODELS
+from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.models import build_one
-from mgarchjax.cli.options import Input, Models
+from mgarchjax.cli.options import Models
 from mgarchjax.cli.terminal import note
 from mgarchjax.data.reading.joining import select_columns
 from mgarchjax.data.wording import counted, label, listed

@@ -33,50 +33,6 @@ Load = Annotated[
 
 
 @dataclass(frozen=True)
-class Input:
-    """Where the returns come from. The fields from `columns` on are those of `read_returns`."""
-
-    files: Annotated[
-        list[Path] | None,
-        typer.Argument(
-            help="Prices or returns, as CSV, TSV, xlsx or Parquet. By default, bundled data.",
-            metavar="FILE",
-        ),
-    ] = None
-    data: Annotated[
-        Literal["ecb_fx", "eustocks"] | None, flag("A bundled data set, in place of a file.")
-    ] = None
-    last: Annotated[int | None, flag("Use only the last N rows.", min=1, metavar="N")] = None
-    columns: Annotated[
-        list[str] | None, flag("The assets to keep: 'A,B', or repeat the flag.", metavar="NAMES")
-    ] = None
-    field: Annotated[
-        str | None, flag("What to read where an asset has several columns.", metavar="NAME")
-    ] = None
-    kind: Annotated[
-        Literal["prices", "returns"] | None, flag("What the values are. By default decided.")
-    ] = None
-    missing: Annotated[
-        Literal["drop", "fill"] | None, flag("What to do on dates with a missing value.")
-    ] = None
-    na_values: Annotated[
-        list[str] | None, flag("A word or number that means missing. Repeatable.", metavar="TEXT")
-    ] = None
-    dayfirst: Annotated[
-        bool | None, flag("Whether 01/02/2024 is 1 February.", "--dayfirst/--no-dayfirst")
-    ] = None
-    date_format: Annotated[str | None, flag("A strptime format.", metavar="FORMAT")] = None
-    decimal: Annotated[str | None, flag("The decimal mark: '.' or ','.", metavar="MARK")] = None
-    separator: Annotated[
-        str | None, flag("The character between cells, or 'tab'.", metavar="CHAR")
-    ] = None
-    encoding: Annotated[str | None, flag("The encoding of a text file.", metavar="CODEC")] = None
-    sheet: Annotated[
-        str | None, flag("A workbook's sheet, by name or by position from 0.", metavar="SHEET")
-    ] = None
-
-
-@dataclass(frozen=True)
 class Models:
     """Which models to build, and how to estimate them. The lists multiply."""
 

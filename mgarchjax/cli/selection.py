@@ -3,9 +3,10 @@
 import pandas as pd
 
 import mgarchjax as mg
+from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.inputs import read
 from mgarchjax.cli.models import build, without_baselines
-from mgarchjax.cli.options import Input, Models, Output
+from mgarchjax.cli.options import Models, Output
 from mgarchjax.cli.results import deliver
 from mgarchjax.cli.terminal import note
 from mgarchjax.report.tables import as_text

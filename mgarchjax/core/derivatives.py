@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.core.traits import Observation, Observing, State, trait
+from mgarchjax.core.traits import Observation, Observing, State, adopts, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
@@ -121,7 +121,7 @@ def loglik_and_scores(
         linear, out_axes=(0, 0, 1, 0)
     )(jnp.eye(len(point)))
     moving_mean = sample.exog.shape[1] or model.mean_model.parameters(1)
-    if not moving_mean and not isinstance(model, Observing):
+    if not moving_mean and not adopts(model, Observing):
         shock_changes = None
     forward = _Forward(model, blocks, params, first, params_change, constant_change)
     turns_matrices = blocks.width > 1 and sample.returns.shape[1] > 1

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, PyTree
 
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
-from mgarchjax.core.traits import Observation, Observing, OwnStartUp, OwnVariances, State, trait
+from mgarchjax.core.traits import (
+    Observation,
+    Observing,
+    OwnStartUp,
+    OwnVariances,
+    State,
+    adopts,
+    trait,
+)
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
@@ -66,14 +74,14 @@ def keep_if(real: Array, new: State, old: State) -> State:
 
 
 def first_state(model: Model, params: Params) -> State:
-    if isinstance(model, OwnStartUp):
+    if adopts(model, OwnStartUp):  # type: ignore[type-abstract]
         return model.first_state(params)
     state = model.initial_state(params)
     return model.expected_step(params, state) if model.init == "presample" else state
 
 
 def variances_of(model: Model, params: Params, state: State) -> Vector:
-    if isinstance(model, OwnVariances):
+    if adopts(model, OwnVariances):  # type: ignore[type-abstract]
         return model.variances(params, state)
     return linalg.diagonal(model.covariance(params, state))
 

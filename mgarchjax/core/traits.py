@@ -5,7 +5,7 @@ here are also what holds for every model that does not adopt it.
 """
 
 import abc
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,9 +22,22 @@ Observation: TypeAlias = PyTree
 Trait = TypeVar("Trait")
 
 
+def adopts(model: object, kind: type[Trait]) -> TypeGuard[Trait]:
+    """Whether the model has any of the trait's members. A user's may, without inheriting them."""
+    return any(hasattr(model, name) for name in vars(kind) if not name.startswith("_"))
+
+
 def trait(model: object, kind: type[Trait]) -> Trait:
-    """The model, if it has adopted this trait, and otherwise the trait's defaults."""
-    return model if isinstance(model, kind) else kind()
+    """The trait's members: the model's own where it has them, and otherwise the defaults."""
+    return model if isinstance(model, kind) else cast(Trait, _WithDefaults(model, kind()))
+
+
+class _WithDefaults:
+    def __init__(self, model: object, defaults: object) -> None:
+        self._model, self._defaults = model, defaults
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._model, name, getattr(self._defaults, name))
 
 
 class Accepts:

@@ -24,6 +24,7 @@ from mgarchjax.core.traits import (
     Penalised,
     SearchHints,
     State,
+    adopts,
     trait,
 )
 from mgarchjax.declarations.description import option
@@ -77,7 +78,7 @@ class ConditionalCorrelation(
                     "Politis's law describes the margins and their dependence together, so it does "
                     "not mix with another dist. Use CCC(dist='politis')."
                 )
-            if isinstance(margin, Observing):
+            if adopts(margin, Observing):
                 raise ModelError(f"{margin!r} cannot be a margin. Use GARCH().")
             for name, parameter in margin.parameters(1).items():
                 if math.prod(parameter.columns(1).shape[:-1]) != 1:
