@@ -22,9 +22,9 @@ from mgarchjax.errors import DataError, InputError, MGARCHWarning
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.report.study import Study
 from mgarchjax.report.tables import as_text
-from mgarchjax.results import portfolio
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.portfolio import Holdings
+from mgarchjax.results.risk.forecaster import simulation_of
+from mgarchjax.results.risk.holdings import Holdings, fixed_holdings
 from mgarchjax.runtime.threads import parallel_map
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def backtest(
     seed: int,
 ) -> None:
     loss = checked_loss(loss, windows.horizon)
-    portfolio.check_risk_options(level, draws, seed)
+    simulation_of(level, 1, draws, seed, "model")
     returns = read(source, flags)
     models = build(flags, _default_models(returns.shape[1]))
     if benchmark is not None:
@@ -72,7 +72,9 @@ def backtest(
         name: runs[name].risk(weights, level=level, draws=draws, seed=seed)
         for name in comparison.index
     }
-    coverage = pd.DataFrame({name: portfolio.coverage_tests(risk[name], level) for name in risk}).T
+    coverage = pd.DataFrame(
+        {name: runs[name].risk_tests(weights, level=level, draws=draws, seed=seed) for name in risk}
+    ).T.infer_objects()
     study = Study(
         f"{span(returns)}. {_describe(schedule)}.",
         runs,
@@ -191,7 +193,7 @@ def _cluster(address: str | None) -> Iterator["Client | None"]:
 def _check_weights(returns: pd.DataFrame, weights: Holdings) -> None:
     """Refuse wrong weights before the refits, not after them."""
     if isinstance(weights, list | dict):
-        portfolio.given_holdings(weights, returns.index[:1], returns.columns)
+        fixed_holdings(weights, returns.columns)
 
 
 def _describe(schedule: Schedule) -> str:

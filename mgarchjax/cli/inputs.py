@@ -15,8 +15,9 @@ from mgarchjax.cli.terminal import note
 from mgarchjax.data.reading.joining import select_columns
 from mgarchjax.data.wording import counted, label, listed
 from mgarchjax.errors import DataError, InputError
+from mgarchjax.evaluation.allocation import RULES
 from mgarchjax.results.fit import Fit
-from mgarchjax.results.portfolio import MINIMUM_VARIANCE, Holdings
+from mgarchjax.results.risk.holdings import Holdings
 
 # Few enough of the bundled data for a first backtest to take seconds.
 _DEFAULT_COLUMNS = 4
@@ -74,7 +75,7 @@ def fitted(source: Input, flags: Models, load: Path | None = None) -> Fit:
 
 def portfolio_weights(text: str | None) -> Holdings:
     """What `risk` takes, from '0.6,0.4', 'USD=1,JPY=-1' or 'minimum-variance'."""
-    if text is None or text == MINIMUM_VARIANCE:
+    if text is None or text in RULES:
         return text
     try:
         if "=" not in text:
@@ -83,8 +84,7 @@ def portfolio_weights(text: str | None) -> Holdings:
         return {name.strip(): float(number) for name, number in pairs}
     except ValueError:
         raise DataError(
-            f"--weights must be like '0.6,0.4' or 'USD=1,JPY=-1', or {MINIMUM_VARIANCE}, "
-            f"not {text!r}."
+            f"--weights must be like '0.6,0.4' or 'USD=1,JPY=-1', or {listed(RULES)}, not {text!r}."
         ) from None
 
 

@@ -62,7 +62,7 @@ def forecast(fit: Fit, horizon: int, output: Output, **risk_options: Any) -> Non
 
 
 def simulate(fit: Fit, steps: int, paths: int, seed: int, output: Output) -> None:
-    draws = fit.simulate(steps, paths=paths, seed=seed)
+    draws = np.asarray(fit.simulate(steps, paths=paths, seed=seed))
     index = pd.MultiIndex.from_product(
         [range(1, paths + 1), range(1, steps + 1)], names=["path", "step"]
     )

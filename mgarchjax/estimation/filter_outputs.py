@@ -1,11 +1,10 @@
 """The compiled programs behind a fit's paths, forecasts and simulations."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, forecasting
+from mgarchjax.core.accumulation import return_covariances
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Rows, Sample
@@ -72,13 +71,9 @@ def unconditional_covariance(model: Model, theta: Params, sample: Sample) -> Arr
 
 
 def forecasts(model: Model, theta: Params, sample: Sample, exog: Array) -> tuple[Array, ...]:
-    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
-    return forecasting.forecast(model, forecasting.origin_after(model, theta, sample), offsets)
-
-
-def simulations(model: Model, theta: Params, sample: Sample, exog: Array, seeds: Array) -> Array:
-    """One path for each row of `seeds`, which are the two words of a Threefry key."""
+    """The fields of a `Forecast`."""
     origin = forecasting.origin_after(model, theta, sample)
     offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
-    keys = jax.random.wrap_key_data(jnp.asarray(seeds), impl="threefry2x32")
-    return jax.vmap(lambda key: forecasting.simulate(model, origin, offsets, key))(keys)
+    mean, _, shocks = forecasting.forecast(model, origin, offsets)
+    covariance, cumulative = return_covariances(model, origin, shocks)
+    return mean, covariance, shocks, cumulative

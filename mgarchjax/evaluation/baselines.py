@@ -76,15 +76,19 @@ def ewma_forecast(
     return BaselineForecast(mean, covariance, targets - mean)
 
 
-def _rows_and_targets(returns: ArrayLike, window: int, horizon: int) -> tuple[Floats, Floats]:
-    rows = as_columns("returns", returns)
+def check_window(rows: int, window: int, horizon: int = 1) -> None:
     check_count("window", window, minimum=2)
     check_count("horizon", horizon)
-    if window + horizon > len(rows):
+    if window + horizon > rows:
         raise DataError(
             f"window={window} and horizon={horizon} need at least {window + horizon} rows, "
-            f"but there are {len(rows)}. Use a shorter window."
+            f"but there are {rows}. Use a shorter window."
         )
+
+
+def _rows_and_targets(returns: ArrayLike, window: int, horizon: int) -> tuple[Floats, Floats]:
+    rows = as_columns("returns", returns)
+    check_window(len(rows), window, horizon)
     return rows, rows[window + horizon - 1 :]
 
 

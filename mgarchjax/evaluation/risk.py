@@ -16,8 +16,6 @@ from mgarchjax.evaluation.arrays import (
     as_floats,
     as_matrices,
     check_fraction,
-    finite_blocks,
-    minimum_variance_at,
 )
 from mgarchjax.evaluation.result import HypothesisTest
 
@@ -83,37 +81,6 @@ def tail_risk(
     return TailRisk(-mu - sigma * quantile, -mu + sigma * tail_mean)
 
 
-def simulated_tail_risk(draws: ArrayLike, level: float) -> TailRisk:
-    """Value at risk and expected shortfall from m simulated returns along the last axis.
-
-    The value at risk is the ⌈αm⌉-th worst loss. The expected shortfall is the mean of the worst
-    αm losses, the last of which may count in part (Acerbi and Tasche).
-    """
-    check_level(level)
-    returns = np.atleast_1d(as_floats("draws", draws, finite=False))
-    # Rounding keeps 0.07 × 100 from counting as more than seven draws.
-    in_tail = round(level * returns.shape[-1], 9)
-    if in_tail < 1:
-        raise DataError(
-            f"level={level} needs at least {np.ceil(1 / level):.0f} draws along the last axis, "
-            f"not {returns.shape[-1]}."
-        )
-    last = int(np.ceil(in_tail)) - 1
-    worst = np.partition(returns, last, axis=-1)
-    quantile = np.where(np.isnan(returns).any(axis=-1), np.nan, worst[..., last])
-    total = worst[..., :last].sum(axis=-1) + (in_tail - last) * quantile
-    return TailRisk(-quantile, -total / in_tail)
-
-
-def minimum_variance_weights(covariance: ArrayLike) -> Floats:
-    """The fully invested weights H⁻¹1 / 1′H⁻¹1, (n, d), with short sales allowed."""
-    matrices = as_matrices("covariance", covariance)
-    weights = np.full(matrices.shape[:2], np.nan)
-    for dates in finite_blocks(matrices):
-        weights[dates] = minimum_variance_at(matrices, dates)
-    return weights
-
-
 def hedge_ratios(covariance: ArrayLike, instrument: int) -> Floats:
     """How much of column j = `instrument` to sell per unit of each asset i: Hᵢⱼ / Hⱼⱼ, (n, d)."""
     matrices = as_matrices("covariance", covariance)
@@ -145,7 +112,7 @@ def kupiec(breached: ArrayLike, level: float) -> HypothesisTest:
     with 0 log 0 = 0. The χ² law is rough where fewer than about ten breaches are expected.
     """
     check_level(level)
-    counts = np.bincount(_as_indicators(breached), minlength=2)
+    counts = np.bincount(as_indicators(breached), minlength=2)
     expected = counts.sum() * np.array([1 - level, level])
     return HypothesisTest.chi_square(_likelihood_ratio(counts, expected), 1)
 
@@ -156,7 +123,7 @@ def christoffersen_independence(breached: ArrayLike) -> HypothesisTest:
     With nᵢⱼ the moves from state i to state j, LR = 2 Σ nᵢⱼ log(nᵢⱼ n / nᵢ. n.ⱼ) is χ²(1).
     Without breaches it is 0. The test assumes forecasts that do not overlap.
     """
-    states = _as_indicators(breached)
+    states = as_indicators(breached)
     if len(states) < 2:
         raise DataError("A test of independence needs at least two dates.")
     moves = np.bincount(2 * states[:-1] + states[1:], minlength=4).reshape(2, 2)
@@ -186,7 +153,7 @@ def _for_each(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(array, shape)
 
 
-def _as_indicators(breached: ArrayLike) -> NDArray[np.intp]:
+def as_indicators(breached: ArrayLike) -> NDArray[np.intp]:
     flags = as_floats("breached", breached, 1)
     if (other := (flags != 0) & (flags != 1)).any():
         row = other.argmax()

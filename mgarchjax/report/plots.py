@@ -14,8 +14,10 @@ from mgarchjax.report import figures
 from mgarchjax.results.assessment import Assessed, check_assessed
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.portfolio import DRAWS, Holdings
+from mgarchjax.results.risk.forecaster import DRAWS
+from mgarchjax.results.risk.holdings import Holdings
 from mgarchjax.results.rolling import Rolling
+from mgarchjax.results.scenarios import FittedLaw
 
 
 def volatilities(result: Fit | OutOfSample) -> Figure:
@@ -66,9 +68,9 @@ def qq(result: Assessed) -> Figure:
     law = result._law
 
     def quantiles(probabilities: np.ndarray) -> np.ndarray:
-        if law is not None and not law.elliptical:
+        if isinstance(law, FittedLaw) and not law.has_closed_form(1):
             return law.standard_quantiles(probabilities)
-        if law is None or law.nu is None:
+        if law.nu is None:
             return special.ndtri(probabilities)
         nu = np.nanmedian(law.nu)
         return special.stdtrit(nu, probabilities) * np.sqrt((nu - 2) / nu)
@@ -90,6 +92,7 @@ def breaches(
     *,
     level: float = 0.01,
     horizon: int = 1,
+    method: str = "model",
     draws: int = DRAWS,
     seed: int = 0,
 ) -> Figure:
@@ -99,7 +102,9 @@ def breaches(
     """
     by_name = {"Portfolio": results} if isinstance(results, Assessed) else comparable(results)
     tables = {
-        name: result.risk(weights, level=level, horizon=horizon, draws=draws, seed=seed)
+        name: result.risk(
+            weights, level=level, horizon=horizon, method=method, draws=draws, seed=seed
+        )
         for name, result in by_name.items()
     }
     return figures.plot_risk_tables(tables, level)

@@ -1,18 +1,15 @@
 """What a fit, a rolling run and a baseline all offer: losses, risk figures and diagnostics."""
 
 import abc
-from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.panel import Table
 from mgarchjax.errors import InputError
-from mgarchjax.evaluation import descriptive, diagnostics, losses, risk
+from mgarchjax.evaluation import descriptive, diagnostics, losses
 from mgarchjax.evaluation.arrays import check_count
-from mgarchjax.results import portfolio
-from mgarchjax.results.portfolio import Holdings
 from mgarchjax.results.predictions import (
     Predictions,
     loss_name,
@@ -21,17 +18,15 @@ from mgarchjax.results.predictions import (
     report_left_out,
 )
 from mgarchjax.results.residual_tests import diagnostic_table
-from mgarchjax.results.scenarios import FittedLaw
+from mgarchjax.results.risk.methods import RiskMethods
 
 
-class Assessed(abc.ABC):
+class Assessed(RiskMethods):
     """Forecasts of the last rows of some data, which can be held against those rows.
 
     A date whose window failed has NaN in every table by date. Totals and tests leave it out, with
     a warning.
     """
-
-    _panel: Panel
 
     @abc.abstractmethod
     def _predict(self, horizon: int) -> Predictions: ...
@@ -40,11 +35,6 @@ class Assessed(abc.ABC):
     @abc.abstractmethod
     def _log_densities(self) -> np.ndarray:
         """The log-density that each row had, one step ahead."""
-
-    @property
-    @abc.abstractmethod
-    def _law(self) -> FittedLaw | None:
-        """`None` stands for independent normal rows."""
 
     @property
     def _mean_terms(self) -> tuple[int, int]:
@@ -84,61 +74,6 @@ class Assessed(abc.ABC):
         arrays = (predictions.usable_covariance, predictions.residuals)
         entries = losses.loss_by_entry(loss_name(loss), *arrays, realized=proxy, skip_failed=True)
         return pd.DataFrame(entries, index=predictions.columns, columns=predictions.columns)
-
-    def risk(
-        self,
-        weights: Holdings = None,
-        *,
-        level: float = 0.01,
-        horizon: int = 1,
-        draws: int = portfolio.DRAWS,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """A portfolio's return, value at risk, expected shortfall and breach, on each date.
-
-        The figures are positive for losses and come from the model's own law: in closed form one
-        step ahead of a normal or t model, and otherwise from `draws` simulated paths a date.
-
-        Args:
-            weights: A number for each column, in order or by name; a row of them for each date;
-                or "minimum-variance". `None` is equal weights.
-            level: The probability of the tail.
-            horizon: The return is the sum of this many rows, the last of which gives the date.
-                The figures and the weights are from before the first.
-        """
-        return portfolio.risk_table(
-            self._predictions(1),
-            self._law,
-            weights,
-            level=level,
-            horizon=horizon,
-            draws=draws,
-            seed=seed,
-        )
-
-    def risk_tests(
-        self,
-        weights: Holdings = None,
-        *,
-        level: float = 0.01,
-        horizon: int = 1,
-        draws: int = portfolio.DRAWS,
-        seed: int = 0,
-    ) -> pd.Series:
-        """Kupiec's and Christoffersen's tests of `risk`, on periods that do not overlap."""
-        table = self.risk(weights, level=level, horizon=horizon, draws=draws, seed=seed)
-        return portfolio.coverage_tests(table, level, horizon)
-
-    def minimum_variance_weights(self) -> pd.DataFrame:
-        """The weights H⁻¹1 / 1′H⁻¹1 to hold over each date. Short sales are allowed."""
-        predictions = self._predictions(1)
-        return predictions.frame(portfolio.holdings_on(predictions, portfolio.MINIMUM_VARIANCE))
-
-    def hedge_ratios(self, instrument: Hashable) -> pd.DataFrame:
-        """How much of the column `instrument` to sell over each date, per unit of each asset."""
-        predictions = self._predictions(1)
-        position = portfolio.column_position(predictions.columns, instrument)
-        return predictions.frame(risk.hedge_ratios(predictions.usable_covariance, position))
 
     def whitened_residuals(self, root: str = "cholesky") -> pd.DataFrame:
         """H^(−1/2) ε by the "cholesky" or the "symmetric" root: white noise, if the model holds."""

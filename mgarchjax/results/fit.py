@@ -20,7 +20,7 @@ from mgarchjax.core.traits import Commentary, Guarantees, Normalised, trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import later_regressors
-from mgarchjax.declarations.description import check_count
+from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.distributions.laws import LAWS
 from mgarchjax.errors import InferenceWarning, ModelError
 from mgarchjax.estimation import definiteness, filter_outputs, status
@@ -28,36 +28,18 @@ from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.inference import Inference, Uncertainty
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction
-from mgarchjax.results import portfolio
 from mgarchjax.results.assessment import Assessed
-from mgarchjax.results.portfolio import Holdings
-from mgarchjax.results.predictions import Predictions, correlations_of, volatilities_of
-from mgarchjax.results.scenarios import FittedLaw, Stretch
+from mgarchjax.results.forecast import Forecast as Forecast
+from mgarchjax.results.forecast import (
+    SimulatedPaths,
+    given_shocks,
+    simulated_forecast,
+    simulated_paths,
+)
+from mgarchjax.results.predictions import Predictions, correlations_of
+from mgarchjax.results.risk.forecaster import DRAWS, METHODS
+from mgarchjax.results.scenarios import FittedLaw, Simulation, Stretch
 from mgarchjax.results.summary import number_text, summary_text
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """Row j is for j + 1 steps past the end of the sample.
-
-    Attributes:
-        mean: The expected returns, (h, d).
-        covariance: The covariance of the returns about `mean`, (h, d, d).
-        shock_covariance: The expected conditional covariance. It differs from `covariance` only
-            where the mean has lags, which carry earlier shocks forward.
-    """
-
-    mean: np.ndarray
-    covariance: np.ndarray
-    shock_covariance: np.ndarray
-
-    @property
-    def volatility(self) -> np.ndarray:
-        return volatilities_of(self.covariance)
-
-    @property
-    def correlation(self) -> np.ndarray:
-        return correlations_of(self.covariance)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,48 +201,66 @@ class Fit(Assessed):
             raise ModelError(f"{self.model!r} does not define an unconditional covariance.")
         return value
 
-    def forecast(self, h: int = 1, *, exog: Table | None = None) -> Forecast:
-        """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`."""
-        check_count("h, the number of steps ahead,", h, least=1)
-        arrays = self._evaluate(filter_outputs.forecasts, later_regressors(self._exog, exog, h))
-        definiteness.check_covariances(self.model, arrays[2], "steps ahead")
-        return Forecast(*(array.copy() for array in arrays))
-
-    def simulate(
-        self, n: int, *, paths: int = 1, seed: int, exog: Table | None = None
-    ) -> np.ndarray:
-        """Returns for the `n` rows after the sample, of shape (paths, n, d)."""
-        check_count("n", n, least=1)
-        check_count("paths", paths, least=1)
-        check_count("seed", seed)
-        return self._simulate(later_regressors(self._exog, exog, n), paths, seed)
-
-    def forecast_risk(
+    def forecast(
         self,
         h: int = 1,
-        weights: Holdings = None,
         *,
-        level: float = 0.01,
-        draws: int = portfolio.DRAWS,
-        seed: int = 0,
         exog: Table | None = None,
-    ) -> pd.DataFrame:
-        """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
+        method: str = "analytic",
+        draws: int = DRAWS,
+        seed: int = 0,
+    ) -> Forecast:
+        """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`.
 
-        The other arguments are those of `risk` and `forecast`.
+        Args:
+            method: "analytic" iterates the expected step, which for DCC is an approximation past
+                one step. "simulation" averages the covariance over `draws` paths.
         """
-        ahead = self.forecast(h, exog=exog)
-        mean, covariance = ahead.mean[:1], ahead.covariance[:1]
-        next_row = Predictions(pd.Index([1]), self._panel.columns, mean, covariance, mean * np.nan)
-        return portfolio.risk_ahead(
-            next_row,
-            self._law_of(range(self.nobs, self.nobs + 1)),
-            weights,
-            later_regressors(self._exog, exog, h),
-            level=level,
-            draws=draws,
-            seed=seed,
-        )
+        check_count("h, the number of steps ahead,", h, least=1)
+        check_choice("method", method, ("analytic", "simulation"))
+        later = later_regressors(self._exog, exog, h)
+        arrays = self._evaluate(filter_outputs.forecasts, later)
+        definiteness.check_covariances(self.model, arrays[2], "steps ahead")
+        analytic = Forecast(*(array.copy() for array in arrays))
+        if method == "analytic":
+            return analytic
+        check_count("draws", draws, least=1)
+        check_count("seed", seed)
+        law = self._law.past_the_end(later)
+        return simulated_forecast(law, analytic.mean, Simulation(h, draws, seed))
+
+    def simulate(
+        self,
+        n: int,
+        *,
+        paths: int = 1,
+        seed: int | None,
+        exog: Table | None = None,
+        method: str = "model",
+        shocks: Table | None = None,
+        volatility: bool = False,
+    ) -> np.ndarray | SimulatedPaths:
+        """Returns for the `n` rows after the sample, of shape (paths, n, d).
+
+        Args:
+            method: "model" draws from the model's law, and "historical" whole rows of the
+                estimation sample's `whitened_residuals`.
+            shocks: Your own innovations, (n, d) or (paths, n, d), in place of random ones, so that
+                `seed` may be `None`. Each is multiplied by the Cholesky factor of its covariance.
+            volatility: Give the pair `returns`, `volatility`, with each row's conditional one.
+        """
+        check_count("n", n, least=1)
+        check_count("paths", paths, least=1)
+        check_choice("method", method, METHODS)
+        given = None if shocks is None else given_shocks(shocks, n, paths, self._panel)
+        if given is None:
+            check_count("seed, unless shocks are given,", seed)
+        elif method != "model":
+            raise ModelError("Give shocks or method='historical', not both.")
+        count = paths if given is None else len(given)
+        simulation = Simulation(n, count, seed or 0, method == "historical")
+        law = self._law.past_the_end(later_regressors(self._exog, exog, n))
+        return simulated_paths(law, simulation, given, bool(volatility))
 
     def update(self, rows: Table, *, exog: Table | None = None) -> "Fit":
         """A new fit, filtered on through later rows with the same estimates and targets."""
@@ -294,12 +294,9 @@ class Fit(Assessed):
     def _log_densities(self) -> np.ndarray:
         return self._evaluate(filtering.row_logliks)[: self.nobs]
 
-    @property
+    @cached_property
     def _law(self) -> FittedLaw:
-        return self._law_of(range(self.nobs))
-
-    def _law_of(self, rows: range) -> FittedLaw:
-        stretch = Stretch(self._estimates.theta, range(self._estimation_rows), rows)
+        stretch = Stretch(self._estimates.theta, range(self._estimation_rows), range(self.nobs))
         length = len(self._sample.returns)
         return FittedLaw(self._plan, self._panel.values, self._exog.values, length, [stretch])
 
@@ -334,12 +331,6 @@ class Fit(Assessed):
                 f"Estimated on the first {self._estimation_rows} rows, and filtered on since."
             )
         return notes
-
-    def _simulate(self, exog: np.ndarray, count: int, seed: int) -> np.ndarray:
-        seeds = np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
-        simulated = self._evaluate(filter_outputs.simulations, exog, seeds).copy()
-        definiteness.check_simulations(self.model, simulated)
-        return simulated
 
     @cached_property
     def _labels(self) -> list[str]:

@@ -1,160 +1,183 @@
-"""A portfolio's weights, its risk on each date, and tests of that risk, with labels."""
+"""A portfolio that follows a rule through the forecasts, with its drift, trades and costs."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
-from mgarchjax.data.panel import Table
-from mgarchjax.data.wording import label, named, quoted
-from mgarchjax.errors import DataError, InputError
-from mgarchjax.evaluation import risk
-from mgarchjax.evaluation.arrays import as_floats, check_count
-from mgarchjax.results.predictions import Predictions, report_left_out
-from mgarchjax.results.scenarios import FittedLaw
+from mgarchjax.data.panel import Panel
+from mgarchjax.data.wording import label, named
+from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.evaluation import allocation
+from mgarchjax.evaluation.arrays import check_count
+from mgarchjax.results.predictions import Predictions
+from mgarchjax.results.risk import holdings
+from mgarchjax.results.risk.holdings import Holdings
 
-MINIMUM_VARIANCE = "minimum-variance"
-DRAWS = 10_000
+Rule: TypeAlias = Holdings | Callable[..., Holdings]
 
-#: A number for each column, in order or by name; a row of them for each date; or a rule's name.
-Holdings: TypeAlias = Table | Mapping[Any, float] | str | None
-
-
-def column_position(columns: pd.Index, name: Hashable) -> int:
-    for position, column in enumerate(columns):
-        if column == name or str(column) == name:
-            return position
-    raise InputError(f"There is no column {quoted(name)}. The columns are {named(columns)}.")
+_SPELLINGS = {
+    "W": ("week", "weekly", "w"),
+    "M": ("month", "monthly", "m", "me", "ms"),
+    "Q": ("quarter", "quarterly", "q", "qe", "qs"),
+    "Y": ("year", "yearly", "y", "ye", "ys"),
+}
 
 
-def holdings_on(predictions: Predictions, weights: Holdings) -> np.ndarray:
-    """The weights on each date, (n, d), from any of the forms that `risk` takes."""
-    if weights is None:
-        return np.full(predictions.mean.shape, 1 / len(predictions.columns))
-    if isinstance(weights, str):
-        if weights != MINIMUM_VARIANCE:
-            raise InputError(f"weights must be numbers or {MINIMUM_VARIANCE!r}, not {weights!r}.")
-        return risk.minimum_variance_weights(predictions.usable_covariance)
-    return given_holdings(weights, predictions.dates, predictions.columns)
+@dataclass(frozen=True, eq=False, repr=False)
+class Portfolio:
+    """What `portfolio` returns, with a row for each date.
+
+    Attributes:
+        weights: The shares of the capital that are held over the date.
+        returns: w′r less the costs, in the units of the data.
+        turnover: Σ|new weights − drifted weights|, traded just before the date.
+        costs: Of that turnover, in the units of the data.
+        value: Of a capital of 1, compounded exactly and after costs, at the end of the date.
+        units: How the returns were read.
+    """
+
+    weights: pd.DataFrame
+    returns: pd.Series
+    turnover: pd.Series
+    costs: pd.Series
+    value: pd.Series
+    units: str
+
+    def __repr__(self) -> str:
+        return f"<Portfolio of {self.weights.shape[1]} assets over {len(self.weights)} dates>"
+
+    def summary(self) -> pd.Series:
+        """Figures for one row, not for a year, but for the total return and the drawdown."""
+        held, whole = self.returns.notna(), holdings.UNITS[self.units][0]
+        value = self.value[held]
+        figures = {
+            "dates": held.sum(),
+            "mean": self.returns.mean(),
+            "volatility": self.returns.std(),
+            "turnover": self.turnover[held].mean(),
+            "cost": self.costs[held].mean(),
+            "gross_exposure": self.weights[held].abs().sum(axis=1).mean(),
+            "total_return": whole * (value.iloc[-1] - 1),
+            "max_drawdown": whole * (1 - value / value.cummax().clip(lower=1)).max(),
+        }
+        return pd.Series(figures, dtype=float, name="portfolio")
 
 
-def given_holdings(
-    weights: Table | Mapping[Any, float], dates: pd.Index, columns: pd.Index
-) -> np.ndarray:
-    shape = (len(dates), len(columns))
-    if isinstance(weights, pd.DataFrame):
-        if len(missing := dates.difference(weights.index)):
-            raise DataError(f"weights has no row for {label(missing[0])}. Give one for each date.")
-        weights = weights.loc[dates]
-    if isinstance(weights, Mapping | pd.Series | pd.DataFrame):
-        holdings = np.zeros(shape)
-        for name, values in weights.items():
-            finite = not isinstance(weights, pd.DataFrame)
-            holdings[:, column_position(columns, name)] = as_floats(
-                "weights", values, finite=finite
-            )
-        return holdings
-    values = as_floats("weights", weights)
-    if values.shape not in (shape, shape[1:]):
-        raise DataError(
-            f"weights has the shape {values.shape}. Give one for each of the {len(columns)} "
-            "columns, or a row of them for each date."
-        )
-    return np.broadcast_to(values, shape)
-
-
-def check_risk_options(level: float, draws: int, seed: int) -> None:
-    risk.check_level(level)
-    check_count("draws", draws)
-    check_count("seed", seed, minimum=0)
-
-
-def closed_form_risk(
-    predictions: Predictions, holdings: np.ndarray, level: float, nu: np.ndarray | None
-) -> risk.TailRisk:
-    moments = risk.portfolio_moments(holdings, predictions.mean, predictions.usable_covariance)
-    return risk.tail_risk(*moments, level, nu=nu)
-
-
-def risk_table(
+def follow(
+    rule: Rule,
     predictions: Predictions,
-    law: FittedLaw | None,
-    weights: Holdings,
-    *,
-    level: float,
-    horizon: int,
-    draws: int,
-    seed: int,
-) -> pd.DataFrame:
-    """From one-step predictions. Without a `law` the rows ahead are normal and independent."""
-    check_risk_options(level, draws, seed)
-    check_count("horizon", horizon)
-    count = len(predictions.dates) - horizon + 1
-    if count < 1:
-        raise DataError(f"horizon={horizon} is longer than the {len(predictions.dates)} dates.")
-    holdings = holdings_on(predictions, weights)
-    if law is None:
-        centre, volatility = risk.portfolio_moments(
-            holdings, predictions.mean, predictions.usable_covariance
+    panel: Panel,
+    long_only: bool,
+    rebalance: int | str | None,
+    cost: float,
+    units: str | None,
+) -> Portfolio:
+    if not isinstance(cost, Real) or not 0 <= cost < 1:
+        raise InputError(
+            f"cost is the share of the value traded that is lost, from 0 to below 1, not {cost!r}. "
+            "Ten basis points are 0.001."
         )
-        figures = risk.tail_risk(horizon * centre, horizon**0.5 * volatility, level)
-    elif law.elliptical and horizon == 1:
-        figures = closed_form_risk(predictions, holdings, level, law.nu)
+    if long_only not in (True, False):
+        raise InputError(f"long_only must be True or False, not {long_only!r}.")
+    rows = range(len(panel.values) - len(predictions.dates), len(panel.values))
+    if isinstance(rule, pd.DataFrame):
+        if rebalance is not None:
+            raise InputError("A frame of weights has its own dates, so leave rebalance out.")
+        trades = holdings.trades_of(rule, panel)
+        holdings.check_covered(trades, panel, rows)
     else:
-        held = np.where(predictions.usable[:, None], holdings, np.nan)[:count]
-        figures = law.tail_risk(held, level, horizon, draws, seed)
+        choose = _chooser(rule, predictions, long_only)
+        trades = {rows[date]: choose(date) for date in _trading_dates(predictions, rebalance)}
+    for row, weights in trades.items():
+        if long_only and row in rows and (weights < 0).any():
+            raise DataError(
+                f"long_only=True, but the weights for {label(panel.index[row])} are short in "
+                f"{named(panel.columns[weights < 0])}."
+            )
 
-    value_at_risk, shortfall = (figure[:count] for figure in figures)
-    sums = sliding_window_view(predictions.returns, horizon, axis=0).sum(axis=-1)
-    outcomes = np.vecdot(holdings[:count], sums)
-    table = {
-        "return": outcomes,
-        "value_at_risk": value_at_risk,
-        "expected_shortfall": shortfall,
-        "breach": pd.arrays.BooleanArray(outcomes < -value_at_risk, np.isnan(value_at_risk)),
+    units = holdings.units_of(panel.values[: rows.start or None], units)
+    held, turnover = holdings.drifted_on(trades, panel, rows, units)
+    costs = holdings.UNITS[units][0] * cost * turnover
+    gains = np.vecdot(held, holdings.gains_of(predictions.returns, units))
+    series = {
+        "returns": np.vecdot(held, predictions.returns) - costs,
+        "turnover": turnover,
+        "costs": costs,
+        "value": np.nancumprod((1 - cost * turnover) * (1 + gains)),
     }
-    return pd.DataFrame(table, index=predictions.dates[horizon - 1 :])
+    labelled = (pd.Series(values, predictions.dates, name=name) for name, values in series.items())
+    return Portfolio(predictions.frame(held), *labelled, units=units)
 
 
-def risk_ahead(
-    next_row: Predictions,
-    law: FittedLaw,
-    weights: Holdings,
-    exog: np.ndarray,
-    *,
-    level: float,
-    draws: int,
-    seed: int,
-) -> pd.DataFrame:
-    """The risk of the sums of 1, 2, … rows after a sample, as many as `exog` has."""
-    check_risk_options(level, draws, seed)
-    holdings, figures = holdings_on(next_row, weights), np.empty((2, len(exog)))
-    if len(exog) > 1 or not law.elliptical:
-        figures[:] = law.risk_ahead(holdings[0], exog, level, draws, seed)
-    if law.elliptical:
-        figures[:, :1] = closed_form_risk(next_row, holdings, level, law.nu)
-    steps = pd.RangeIndex(1, len(exog) + 1, name="step")
-    return pd.DataFrame(figures.T, index=steps, columns=list(risk.TailRisk._fields))
+def _chooser(rule: Rule, predictions: Predictions, long_only: bool) -> Callable[[int], np.ndarray]:
+    """From a date's position to its weights."""
+    if rule is None or isinstance(rule, str):
+        rules = allocation.RULES
+        if long_only:
+            rules = rules | {"minimum-variance": allocation.long_only_minimum_variance}
+        if (name := "equal" if rule is None else rule) not in rules:
+            raise InputError(f"rule must be a function, or one of {named(rules)}, not {rule!r}.")
+        return lambda date: rules[name](predictions.covariance[date])
+    if not callable(rule):
+        return holdings.fixed_holdings(
+            rule, predictions.columns, len(predictions.dates)
+        ).__getitem__
+    forecasts = (predictions.mean, predictions.covariance)[-_argument_count(rule) :]
+
+    def choose(date: int) -> np.ndarray:
+        chosen = rule(*(each[date].copy() for each in forecasts))
+        try:
+            return holdings.fixed_holdings(chosen, predictions.columns)[0].copy()
+        except InputError as error:
+            raise DataError(f"The rule, for {label(predictions.dates[date])}: {error}") from None
+
+    return choose
 
 
-def coverage_tests(table: pd.DataFrame, level: float, horizon: int = 1) -> pd.Series:
-    """Test a `risk_table`. The tests need periods that do not overlap, so some are skipped."""
-    table = table.iloc[::horizon]
-    known = table["breach"].notna().to_numpy()
-    report_left_out(known, table.index, stacklevel=4)
-    breached = table["breach"][known].to_numpy(dtype=bool)
-    tests = {
-        "kupiec": risk.kupiec(breached, level),
-        "independence": risk.christoffersen_independence(breached),
-        "conditional_coverage": risk.christoffersen_coverage(breached, level),
-    }
-    figures = {
-        "dates": len(breached),
-        "breaches": breached.sum(),
-        "expected": level * len(breached),
-    }
-    for name, test in tests.items():
-        figures |= {f"{name}_statistic": test.statistic, f"{name}_pvalue": test.pvalue}
-    return pd.Series(figures, dtype=float)
+def _argument_count(rule: Callable[..., Holdings]) -> int:
+    signature = inspect.signature(rule)
+    for count in (1, 2):
+        try:
+            signature.bind(*[math.nan] * count)
+        except TypeError:
+            continue
+        return count
+    raise InputError("A rule must take the covariance, or the mean and the covariance.")
+
+
+def _trading_dates(predictions: Predictions, rebalance: int | str | None) -> list[int]:
+    """The first date of each period that has a forecast."""
+    dates = predictions.dates
+    if isinstance(rebalance, str):
+        codes = [code for code, words in _SPELLINGS.items() if rebalance.lower() in words]
+        if not codes:
+            raise InputError(
+                "rebalance must be a number of rows, or 'week', 'month', 'quarter' or 'year', "
+                f"not {rebalance!r}."
+            )
+        if not isinstance(dates, pd.DatetimeIndex):
+            raise DataError("The returns have no dates, so give rebalance as a number of rows.")
+        periods = dates.tz_localize(None).to_period(codes[0]).asi8
+    else:
+        rebalance = 1 if rebalance is None else rebalance
+        check_count("rebalance", rebalance)
+        periods = np.arange(len(dates)) // rebalance
+    usable = np.flatnonzero(predictions.usable)
+    if not len(usable):
+        raise DataError("No date has a positive definite covariance to choose weights by.")
+    due = np.unique(periods, return_index=True)[1]
+    if len(missed := due[~predictions.usable[due]]):
+        warnings.warn(
+            f"{len(missed):,} of {len(due):,} trades are put off, first on "
+            f"{label(dates[missed[0]])}: a window failed, or a covariance is singular.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return usable[np.unique(periods[usable], return_index=True)[1]].tolist()

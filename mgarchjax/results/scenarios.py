@@ -1,34 +1,76 @@
-"""A fitted model's own law of the returns ahead of any row, for risk figures."""
+"""The law of the returns ahead of each date that a result forecasts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+import abc
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
-from numpy.typing import ArrayLike
+from jaxtyping import PyTree
 
-from mgarchjax.core import filtering, forecasting
-from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import State
-from mgarchjax.declarations.parameters import Params
-from mgarchjax.estimation import filter_outputs
+from mgarchjax.core.simulation import Observer, has_whole_paths
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation import filter_outputs, origins
+from mgarchjax.estimation.origins import Knowledge
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.windows import pad_rows
-from mgarchjax.evaluation.risk import TailRisk, simulated_tail_risk
-from mgarchjax.runtime.programs import Program
-from mgarchjax.runtime.threads import parallel_map
+from mgarchjax.estimation.windows import SampleFunction, pad_rows, padded_length
+from mgarchjax.results.noise import Keys, Noise, Resampled, Spherical, batches
+from mgarchjax.runtime.threads import core_count, parallel_map
 
-_ROWS_AT_ONCE = 32
-# Each simulated path carries a state of about d² numbers.
-_STATE_ENTRIES_AT_ONCE = 2**20
+# The rows in each such block of the data share their normal draws.
+_ROWS_SHARING_NOISE = 8
+_BATCHES_A_CORE = 4
 _DRAWS_FOR_QUANTILES = 200_000
+
+
+class Simulation(NamedTuple):
+    """How to draw the paths ahead of a date. `historical` resamples the window's innovations."""
+
+    steps: int
+    draws: int
+    seed: int
+    historical: bool = False
+
+
+class Scenarios(abc.ABC):
+    """A `date` is a position among the dates that are forecast. Several must come in order."""
+
+    @abc.abstractmethod
+    def has_closed_form(self, steps: int) -> bool:
+        """Whether a portfolio's sum of `steps` rows is normal, or t with `nu`, with that many times
+        the next row's mean and variance.
+        """
+
+    @property
+    def nu(self) -> np.ndarray | None:
+        """The degrees of freedom on each date, if the law is a multivariate t."""
+        return None
+
+    @abc.abstractmethod
+    def innovations(self, date: int) -> np.ndarray:
+        """The residuals of the date's window, each whitened by its own Cholesky factor."""
+
+    def replayed(
+        self, date: int, weights: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    ) -> np.ndarray:
+        """The portfolio's return had each of `innovations` come under the date's forecast."""
+        loadings = weights @ np.linalg.cholesky(covariance)
+        return weights @ mean + self.innovations(date) @ loadings
+
+    @abc.abstractmethod
+    def portfolio_paths(
+        self, dates: Sequence[int], holdings: np.ndarray, simulation: Simulation
+    ) -> Iterator[np.ndarray]:
+        """For each date, the simulated returns (draws, steps) of its row of `holdings`."""
+
+    @abc.abstractmethod
+    def onward(self, exog: np.ndarray) -> tuple["Scenarios", np.ndarray, np.ndarray]:
+        """The law of the rows after the data, and the first one's mean and covariance."""
 
 
 class Stretch(NamedTuple):
@@ -39,17 +81,8 @@ class Stretch(NamedTuple):
     serves: range
 
 
-class _Knowledge(NamedTuple):
-    """A `forecasting.Origin` in arrays alone, so that it can pass between programs."""
-
-    theta: np.ndarray
-    moments: Params
-    mean_state: State
-    state: State
-
-
 @dataclass(frozen=True, eq=False)
-class FittedLaw:
+class FittedLaw(Scenarios):
     """A model, its data, and the estimates that serve each row. `length` is a sample's, padded."""
 
     plan: Plan
@@ -58,149 +91,147 @@ class FittedLaw:
     length: int
     stretches: Sequence[Stretch]
 
-    @property
-    def elliptical(self) -> bool:
-        return self.plan.model.elliptical
+    def has_closed_form(self, steps: int) -> bool:
+        return self.plan.model.elliptical and steps == 1
 
-    @property
+    @cached_property
     def nu(self) -> np.ndarray | None:
-        """The degrees of freedom on each row that is served, if the law is a multivariate t."""
-        if self.plan.model.dist != "t" or not self.elliptical:
+        if self.plan.model.dist != "t" or not self.plan.model.elliptical:
             return None
         (position,) = self.plan.layout.positions("nu")
-        values = [stretch.theta[position] for stretch in self.stretches]
-        return np.repeat(values, [len(stretch.serves) for stretch in self.stretches])
+        return np.array([stretch.theta[position] for stretch in self.stretches])[self._owners]
 
-    def tail_risk(
-        self, holdings: np.ndarray, level: float, horizon: int, draws: int, seed: int
-    ) -> TailRisk:
-        """By simulation, for the sum of `horizon` rows from each of the first rows served."""
+    def innovations(self, date: int) -> np.ndarray:
+        owner, kept = int(self._owners[date]), self._latest_innovations
+        if (rows := kept.get(owner)) is None:
+            stretch = self.stretches[owner]
+            rows = self._evaluate(origins.whitened_residuals, stretch)[: len(stretch.estimated_on)]
+            kept.clear()
+            kept[owner] = rows
+        return rows
 
-        def one_row(
-            task: tuple[np.ndarray, tuple[int, _Knowledge | None]],
-        ) -> tuple[ArrayLike, ArrayLike]:
-            weights, (row, known) = task
-            if known is None or not np.isfinite(weights).all():
-                return np.nan, np.nan
-            exog = self.exog[row : row + horizon]
-            sums = self._sums(known, exog, weights, draws, (seed, row))
-            return simulated_tail_risk(sums[:, -1], level)
+    def portfolio_paths(
+        self, dates: Sequence[int], holdings: np.ndarray, simulation: Simulation
+    ) -> Iterator[np.ndarray]:
+        walk = zip(dates, self._walk(dates), strict=True)
+        for _, group in groupby(walk, lambda each: self._row(each[0]) // _ROWS_SHARING_NOISE):
+            block = dict(group)
+            noise = self.noise(list(block), simulation)
+            for parts in zip(*self._each_batch(block, noise, simulation, holdings), strict=True):
+                yield np.concatenate([returns for returns, _ in parts])
 
-        tasks = zip(holdings, self._walk(), strict=False)
-        figures = []
-        while block := list(islice(tasks, _ROWS_AT_ONCE)):
-            figures += parallel_map(one_row, block)
-        return TailRisk(*np.array(figures).T)
+    def onward(self, exog: np.ndarray) -> tuple["FittedLaw", np.ndarray, np.ndarray]:
+        law = self.past_the_end(exog)
+        mean, covariance = origins.next_moments(law.shape, law.first_known, exog[:1])
+        return law, mean, covariance
 
-    def risk_ahead(
-        self, weights: np.ndarray, exog: np.ndarray, level: float, draws: int, seed: int
-    ) -> TailRisk:
-        """By simulation, for the sums of 1, 2, … rows from the first row served."""
-        known = self._before(self.stretches[0])
-        sums = self._sums(known, exog, weights, draws, (seed,))
-        return simulated_tail_risk(sums.T, level)
+    def past_the_end(self, exog: np.ndarray) -> "FittedLaw":
+        """The last estimates, filtered on through the last row."""
+        rows, last = len(self.returns), self.stretches[-1]
+        if not np.isfinite(last.theta).all():
+            raise ModelError("The last window failed, so nothing can be forecast. See .status.")
+        return replace(
+            self,
+            exog=np.concatenate([self.exog, exog]),
+            length=max(self.length, padded_length(rows - last.estimated_on.start)),
+            stretches=[last._replace(serves=range(rows, rows + 1))],
+        )
+
+    def noise(self, dates: Sequence[int], simulation: Simulation) -> Noise:
+        """It depends on the seed and on each date's row, and not on which dates come with it."""
+        model, (steps, draws, seed, historical) = self.plan.model, simulation
+        seeds = [(seed, self._row(date)) for date in dates]
+        if historical:
+            return Resampled(seeds, [self.innovations(date) for date in dates], steps)
+        if has_whole_paths(model) and (width := model.path_width(self.plan.dim, steps)):
+            nus = [None if self.nu is None else self.nu[date] for date in dates]
+            shared_seed = (seed, self._row(dates[0]) // _ROWS_SHARING_NOISE)
+            return Spherical(shared_seed, seeds, nus, steps, width)
+        return Keys.seeded(seeds, draws)
+
+    def paths(
+        self, noise: Noise, simulation: Simulation, observe: Observer = origins.nothing
+    ) -> Iterator[tuple[np.ndarray, PyTree]]:
+        """The returns from the first date, and what was observed, a batch of paths at a time."""
+        for (made,) in self._each_batch({0: self.first_known}, noise, simulation, None, observe):
+            yield made
 
     def standard_quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """Quantiles (n, d) of each residual over its volatility, under the last estimates."""
         last = next(each for each in reversed(self.stretches) if np.isfinite(each.theta).all())
-        draws = _standard_draws(self._static, self._before(last), _key_words((0,)))
-        return np.quantile(draws, probabilities, axis=0)
+        law, simulation = replace(self, stretches=[last]), Simulation(1, _DRAWS_FOR_QUANTILES, 0)
+        exog = self.exog[last.serves.start :][:1]
+        mean, covariance = origins.next_moments(law.shape, law.first_known, exog)
+        rows = [returns[:, 0] for returns, _ in law.paths(law.noise([0], simulation), simulation)]
+        scaled = (np.concatenate(rows) - mean) / np.sqrt(covariance[0].diagonal())
+        return np.quantile(scaled, probabilities, axis=0)
 
     @property
-    def _static(self) -> tuple[Model, int, int]:
+    def shape(self) -> origins.Shape:
         return self.plan.model, self.plan.dim, self.plan.regressors
 
-    def _sums(
-        self,
-        known: _Knowledge,
-        exog: np.ndarray,
-        weights: np.ndarray,
-        draws: int,
-        seed: tuple[int, ...],
-    ) -> np.ndarray:
-        return _running_sums((self._static, draws), known, exog, weights, _key_words(seed))
+    @cached_property
+    def first_known(self) -> Knowledge:
+        return next(self._walk([0]))
 
-    def _before(self, stretch: Stretch) -> _Knowledge:
+    def _each_batch(
+        self,
+        known: dict[int, Knowledge],
+        noise: Noise,
+        simulation: Simulation,
+        holdings: np.ndarray | None,
+        observe: Observer = origins.nothing,
+    ) -> Iterator[list[PyTree]]:
+        """For each batch of paths, what `origins.paths` gives from each date, on every core."""
+        static, steps, dim = (self.shape, noise.make_path, observe), simulation.steps, self.plan.dim
+
+        def one_batch(batch: range) -> list[PyTree]:
+            results = []
+            for (date, before), own in zip(known.items(), noise.of(batch), strict=True):
+                exog = self.exog[self._row(date) :][:steps]
+                weights = None if holdings is None else holdings[date]
+                made = origins.paths(static, before, exog, own, weights)
+                results.append(
+                    jax.tree.map(itemgetter(slice(simulation.draws - batch.start)), made)
+                )
+            return results
+
+        # Without the shortcut each path carries a state of about d² numbers.
+        entries = steps * noise.width if isinstance(noise, Spherical) else dim * (dim + steps)
+        entries += steps * dim**2 * (observe is origins.covariance)
+        waiting = iter(batches(simulation.draws, entries))
+        while some := list(islice(waiting, _BATCHES_A_CORE * core_count())):
+            yield from parallel_map(one_batch, some)
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        """Which stretch serves each date."""
+        lengths = [len(stretch.serves) for stretch in self.stretches]
+        return np.repeat(np.arange(len(lengths)), lengths)
+
+    @cached_property
+    def _latest_innovations(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def _row(self, date: int) -> int:
+        return self.stretches[0].serves.start + int(date)
+
+    def _evaluate(self, function: SampleFunction, stretch: Stretch) -> PyTree:
+        """On the stretch's window, filtered up to the first row that it serves."""
         first = stretch.estimated_on.start
         seen, estimated = np.ones(stretch.serves.start - first), np.ones(len(stretch.estimated_on))
         rows = slice(first, first + max(len(seen), len(estimated)))
         fields = (self.returns[rows], self.exog[rows], seen, estimated)
         sample = Sample._make(pad_rows(field, self.length) for field in fields)
-        states = filter_outputs.evaluate(
-            _moments_and_states, self.plan.model, stretch.theta, sample
-        )
-        return _Knowledge(stretch.theta, *states)
+        return filter_outputs.evaluate(function, self.plan.model, stretch.theta, sample)
 
-    def _walk(self) -> Iterator[tuple[int, _Knowledge | None]]:
-        """Each row served, with what the model knew before it, unless its window failed."""
-        for stretch in self.stretches:
-            known = self._before(stretch) if np.isfinite(stretch.theta).all() else None
-            for row in stretch.serves:
-                if known is not None and row > stretch.serves.start:
-                    known = _seen(self._static, known, self.returns[row - 1], self.exog[row - 1])
-                yield row, known
-
-
-def _key_words(seed: tuple[int, ...]) -> np.ndarray:
-    return np.random.SeedSequence(seed).generate_state(2)
-
-
-def _moments_and_states(model: Model, theta: Params, sample: Sample) -> tuple[Params, State, State]:
-    residuals = filtering.residuals_of(model, theta, sample)
-    moments = model.moments(theta, residuals, sample.moment_weights)
-    return moments, *forecasting.origin_after(model, theta, sample)[1:]
-
-
-def _origin(static: tuple[Model, int, int], known: _Knowledge) -> forecasting.Origin:
-    params = filtering.with_derived(
-        static[0], layout_of(*static).unflatten(known.theta), known.moments
-    )
-    return forecasting.Origin(params, known.mean_state, known.state)
-
-
-def _for_each_draw(function: Callable[[Array], Array], words: Array, draws: int, dim: int) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), draws)
-    batches = -(-draws * dim**2 // _STATE_ENTRIES_AT_ONCE)
-    return lax.map(function, keys, batch_size=max(1, draws // batches))
-
-
-@Program
-def _seen(static: tuple[Model, int, int], known: _Knowledge, row: Array, exog: Array) -> _Knowledge:
-    (model, dim, _), origin = static, _origin(static, known)
-    offset = filtering.regression_offsets(origin.params, exog[None], dim)[0]
-    later = forecasting.advance(
-        model, origin, row, row - forecasting.next_mean(model, origin, offset)
-    )
-    return known._replace(mean_state=later.mean_state, state=later.state)
-
-
-@Program
-def _running_sums(
-    static: tuple[tuple[Model, int, int], int],
-    known: _Knowledge,
-    exog: Array,
-    weights: Array,
-    words: Array,
-) -> Array:
-    """A portfolio's simulated returns, summed over the rows ahead: (draws, rows)."""
-    (model, dim, _), draws = static
-    origin = _origin(static[0], known)
-    offsets = filtering.regression_offsets(origin.params, exog, dim)
-
-    def one_path(key: Array) -> Array:
-        if len(offsets) > 1:
-            return jnp.cumsum(forecasting.simulate(model, origin, offsets, key) @ weights, axis=0)
-        # One step needs no state of its own for each path.
-        shock = model.draw(origin.params, origin.state, key)
-        return ((forecasting.next_mean(model, origin, offsets[0]) + shock) @ weights)[None]
-
-    return _for_each_draw(one_path, words, draws, dim)
-
-
-@Program
-def _standard_draws(static: tuple[Model, int, int], known: _Knowledge, words: Array) -> Array:
-    (model, dim, _), (params, _, state) = static, _origin(static, known)
-    shocks = _for_each_draw(
-        lambda key: model.draw(params, state, key), words, _DRAWS_FOR_QUANTILES, dim
-    )
-    return shocks / jnp.sqrt(filtering.variances_of(model, params, state))
+    def _walk(self, dates: Sequence[int]) -> Iterator[Knowledge]:
+        """What the model knew before each date."""
+        for owner, served in groupby(dates, self._owners.__getitem__):
+            stretch = self.stretches[owner]
+            known = Knowledge(stretch.theta, *self._evaluate(origins.moments_and_states, stretch))
+            reached = stretch.serves.start
+            for date in served:
+                for row in range(reached, reached := self._row(date)):
+                    known = origins.seen(self.shape, known, self.returns[row], self.exog[row])
+                yield known

@@ -5,8 +5,13 @@ from scipy import stats
 
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation import risk
+from mgarchjax.evaluation.tails import SampledTails, worst_of
 
 COVARIANCE = np.array([[[2.0, 1], [1, 4]], np.full((2, 2), np.nan)])
+
+
+def simulated_risk(draws, level):
+    return SampledTails.of([worst_of(row, level) for row in np.atleast_2d(draws)]).risk(level)
 
 
 @pytest.mark.parametrize("nu", [None, 2.5, 8, 300])
@@ -25,17 +30,16 @@ def test_a_simulated_multivariate_t_portfolio_has_the_closed_form_risk():
     moments = risk.portfolio_moments(weights, mean, COVARIANCE)
     assert_allclose(moments[1], [np.sqrt(0.92), np.nan])
     exact = risk.tail_risk(*moments, 0.05, nu=[6, np.nan])
-    assert_allclose(risk.simulated_tail_risk(draws, 0.05), exact, rtol=0.015)
+    assert_allclose(simulated_risk(draws, 0.05), exact, rtol=0.015)
 
 
 def test_simulated_risk_by_hand():
     draws = -np.random.default_rng(0).permutation(100)
-    assert_allclose(risk.simulated_tail_risk(draws, 0.07), [93, 96])
-    assert_allclose(risk.simulated_tail_risk(draws, 0.025), [97, (99 + 98 + 97 / 2) / 2.5])
+    assert_allclose(simulated_risk(draws, 0.07), [[93], [96]])
+    assert_allclose(simulated_risk(draws, 0.025), [[97], [(99 + 98 + 97 / 2) / 2.5]])
 
 
-def test_weights_and_hedge_ratios_by_hand():
-    assert_allclose(risk.minimum_variance_weights(COVARIANCE), [[0.75, 0.25], [np.nan] * 2])
+def test_hedge_ratios_by_hand():
     assert_allclose(risk.hedge_ratios(COVARIANCE, 1), [[0.25, 1], [np.nan] * 2])
 
 
@@ -90,7 +94,7 @@ def test_coverage_tests_size_and_power():
         (lambda: risk.tail_risk(0, 1, 0.99), InputError, "pass 0.01"),
         (lambda: risk.tail_risk(0, 1, 0.01, nu=2), InputError, "above 2"),
         (lambda: risk.tail_risk(0, -1, 0.01), DataError, "negative"),
-        (lambda: risk.simulated_tail_risk(np.ones(50), 0.01), DataError, "at least 100 draws"),
+        (lambda: simulated_risk(np.ones(50), 0.01), DataError, "at least 100 draws"),
         (lambda: risk.portfolio_moments([1], 0, COVARIANCE), DataError, "weights has the shape"),
         (lambda: risk.portfolio_moments([1, 1], 0, -COVARIANCE), DataError, "negative variance"),
         (lambda: risk.hedge_ratios(COVARIANCE, 2), InputError, "0 to 1"),

@@ -1,0 +1,102 @@
+"""One path past an origin, for any model, from each of three kinds of noise."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeGuard, cast
+
+import jax
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from mgarchjax.core import forecasting
+from mgarchjax.core.contract import Model
+from mgarchjax.core.forecasting import Origin
+from mgarchjax.core.sample import Rows
+from mgarchjax.core.traits import State
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Vector
+
+#: What to record of the state before each row, given the model, its `params` and that state.
+Observer = Callable[[Model, Params, State], PyTree]
+#: From the regressors' offsets and a path's noise to its returns, and what was recorded.
+PathMaker = Callable[[Model, Origin, Rows, PyTree, Observer], tuple[Rows, PyTree]]
+
+# Between them these decide the law of a path.
+_LAW_OF_A_PATH = frozenset({"step", "draw", "covariance", "variances", "observation", "law"})
+
+
+class WholePaths(abc.ABC):
+    """A cheaper way to a path of shocks than `draw` and `step` in turns, with the same law."""
+
+    @abc.abstractmethod
+    def path_width(self, dim: int, steps: int) -> int | None:
+        """How many innovations a step takes. `None` where this way does not apply, or is dearer."""
+
+    @abc.abstractmethod
+    def path_shocks(
+        self, params: Params, state: State, innovations: Float[Array, "steps width"]
+    ) -> Rows:
+        """Each row of `innovations` is one draw from the normal or t law, for H = I."""
+
+
+def has_whole_paths(model: object) -> TypeGuard[WholePaths]:
+    """A subclass that changes the law of a path loses the shortcut, which knows nothing of it."""
+    for kind in type(model).__mro__:
+        if "path_shocks" in vars(kind):
+            return isinstance(model, WholePaths)
+        if _LAW_OF_A_PATH & vars(kind).keys():
+            break
+    return False
+
+
+def drawn_path(
+    model: Model, origin: Origin, offsets: Rows, words: Array, observe: Observer
+) -> tuple[Rows, PyTree]:
+    """From the model's own `draw`. The noise is the two words of a Threefry key."""
+    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(offsets))
+    return _path(
+        model, origin, offsets, keys, observe, lambda *args: model.draw(origin.params, *args)
+    )
+
+
+def whole_path(
+    model: Model, origin: Origin, offsets: Rows, noise: tuple[Array, Array], observe: Observer
+) -> tuple[Rows, PyTree]:
+    """By the model's shortcut. The noise is normals, and a factor for each step's."""
+    innovations = noise[0] * noise[1][:, None]
+    shocks = cast(WholePaths, model).path_shocks(origin.params, origin.state, innovations)
+    return _path(model, origin, offsets, shocks, observe, lambda state, shock: shock)
+
+
+def driven_path(
+    model: Model, origin: Origin, offsets: Rows, innovations: Rows, observe: Observer
+) -> tuple[Rows, PyTree]:
+    """Each shock is an innovation times the Cholesky factor of its row's covariance."""
+
+    def colour(state: State, innovation: Vector) -> Vector:
+        return linalg.matvec(linalg.cholesky(model.covariance(origin.params, state)), innovation)
+
+    return _path(model, origin, offsets, innovations, observe, colour)
+
+
+def _path(
+    model: Model,
+    origin: Origin,
+    offsets: Rows,
+    inputs: Array,
+    observe: Observer,
+    shock_of: Callable[[State, Array], Vector],
+) -> tuple[Rows, PyTree]:
+    def ahead(states: tuple[State, State], row_inputs: tuple[Array, Array]) -> PyTree:
+        before, (offset, given) = Origin(origin.params, *states), row_inputs
+        shock = shock_of(before.state, given)
+        row = forecasting.next_mean(model, before, offset) + shock
+        later = forecasting.advance(model, before, row, shock)
+        return (later.mean_state, later.state), (row, observe(model, origin.params, before.state))
+
+    states = (origin.mean_state, origin.state)
+    if len(offsets) == 1:
+        # Outside a loop, the paths share one state and so one factorisation.
+        return jax.tree.map(lambda leaf: leaf[None], ahead(states, (offsets[0], inputs[0]))[1])
+    return lax.scan(ahead, states, (offsets, inputs))[1]

@@ -1,0 +1,124 @@
+"""The lower tail of a portfolio's forecast law on each of n dates.
+
+It gives the risk at any level, and all that the tests need. A date without a forecast has NaN.
+"""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgarchjax.errors import DataError
+from mgarchjax.evaluation.arrays import Floats
+from mgarchjax.evaluation.risk import TailRisk, check_level, tail_risk
+
+Dates = NDArray[np.intp]
+
+
+class Tails(abc.ABC):
+    @abc.abstractmethod
+    def risk(self, level: float) -> TailRisk: ...
+
+    @abc.abstractmethod
+    def probability(self, returns: Floats) -> Floats:
+        """Each date's distribution function at its return. Outside the tail it may be 1."""
+
+    @abc.abstractmethod
+    def quantile(self, dates: Dates, probabilities: Floats) -> Floats: ...
+
+    @abc.abstractmethod
+    def on(self, dates: Dates) -> "Tails": ...
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricTails(Tails):
+    """The normal law, or the t law with `nu` degrees of freedom, at a mean and a volatility."""
+
+    mean: Floats
+    volatility: Floats
+    nu: Floats | None = None
+
+    def risk(self, level: float) -> TailRisk:
+        return tail_risk(self.mean, self.volatility, level, nu=self.nu)
+
+    def probability(self, returns: Floats) -> Floats:
+        from scipy import special
+
+        errors = returns - self.mean
+        # A portfolio that holds nothing is never in its tail.
+        z = np.divide(errors, self._scale, out=np.full_like(errors, np.inf), where=self._scale != 0)
+        return special.ndtr(z) if self.nu is None else special.stdtr(self.nu, z)
+
+    def quantile(self, dates: Dates, probabilities: Floats) -> Floats:
+        from scipy import special
+
+        if self.nu is None:
+            standard = special.ndtri(probabilities)
+        else:
+            standard = special.stdtrit(self.nu[dates], probabilities)
+        return self.mean[dates] + self._scale[dates] * standard
+
+    def on(self, dates: Dates) -> "ParametricTails":
+        nu = None if self.nu is None else self.nu[dates]
+        return ParametricTails(self.mean[dates], self.volatility[dates], nu)
+
+    @property
+    def _scale(self) -> Floats:
+        return self.volatility * (1 if self.nu is None else np.sqrt((self.nu - 2) / self.nu))
+
+
+def worst_of(draws: Floats, share: float) -> tuple[Floats, int]:
+    """The lowest `share` of the draws in order, or NaN if any draw is, and how many there were."""
+    if not np.isfinite(draws).all():
+        return np.full(1, np.nan), len(draws)
+    return np.sort(draws)[: int(share * len(draws)) + 1].copy(), len(draws)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledTails(Tails):
+    """Each date's lowest returns in order, (n, k), out of its `counts` equally likely ones.
+
+    Of m returns, the value at risk at level α is the ⌈αm⌉-th worst loss. The expected shortfall is
+    the mean of the worst αm losses, the last of which may count in part (Acerbi and Tasche).
+    """
+
+    worst: Floats
+    counts: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, samples: Sequence[tuple[Floats, int] | None]) -> "SampledTails":
+        """From `worst_of` for each date that has a forecast."""
+        width = max((len(each[0]) for each in samples if each), default=1)
+        worst, counts = np.full((len(samples), width), np.nan), np.zeros(len(samples), np.intp)
+        for date, sample in enumerate(samples):
+            if sample and not np.isnan(sample[0][0]):
+                worst[date, : len(sample[0])], counts[date] = sample
+        return cls(worst, counts)
+
+    def risk(self, level: float) -> TailRisk:
+        check_level(level)
+        # Rounding keeps 0.07 × 100 from counting as more than seven draws.
+        in_tail = np.where(self.counts > 0, np.round(level * self.counts, 9), 1)
+        if (in_tail < 1).any():
+            raise DataError(
+                f"level={level} needs at least {np.ceil(1 / level):.0f} draws, or rows in a "
+                f"historical window, not {self.counts[in_tail.argmin()]}."
+            )
+        dates, last = np.arange(len(in_tail)), np.ceil(in_tail).astype(np.intp) - 1
+        quantile = self.worst[dates, last]
+        total = self.worst[:, : last.max() + 1].cumsum(axis=1)[dates, last]
+        return TailRisk(-quantile, -(total - (last + 1 - in_tail) * quantile) / in_tail)
+
+    def probability(self, returns: Floats) -> Floats:
+        rank = (self.worst <= returns[:, None]).sum(axis=1)
+        inside = rank < np.isfinite(self.worst).sum(axis=1)
+        beyond = np.where(self.counts > 0, 1.0, np.nan)
+        return np.divide(rank + 0.5, self.counts, out=beyond, where=inside)
+
+    def quantile(self, dates: Dates, probabilities: Floats) -> Floats:
+        return self.worst[dates, (probabilities * self.counts[dates]).astype(np.intp)]
+
+    def on(self, dates: Dates) -> "SampledTails":
+        return SampledTails(self.worst[dates], self.counts[dates])

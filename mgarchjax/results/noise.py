@@ -1,0 +1,104 @@
+"""The random inputs of simulated paths, a batch at a time. NumPy draws them faster than JAX."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import PyTree
+
+from mgarchjax.core import simulation
+from mgarchjax.core.simulation import PathMaker
+
+_ENTRIES_AT_ONCE = 2**19
+# So that even a small job has a batch for each of a few cores.
+_MOST_PATHS_AT_ONCE = 2500
+
+
+def batches(paths: int, entries_a_path: int) -> list[range]:
+    """Batches of one size, which stay near the cache. The last may run past `paths`."""
+    most = max(1, min(_MOST_PATHS_AT_ONCE, _ENTRIES_AT_ONCE // entries_a_path))
+    size = -(-paths // -(-paths // most))
+    return [range(first, first + size) for first in range(0, paths, size)]
+
+
+class Noise(abc.ABC):
+    """For the paths from one origin or from a few, in a form that `make_path` takes."""
+
+    @property
+    @abc.abstractmethod
+    def make_path(self) -> PathMaker: ...
+
+    @abc.abstractmethod
+    def of(self, batch: range) -> Iterator[PyTree]:
+        """The batch's noise for each origin in turn."""
+
+
+@dataclass(frozen=True)
+class Given(Noise):
+    """For each origin, an array with each path's innovations."""
+
+    arrays: Sequence[np.ndarray]
+
+    @property
+    def make_path(self) -> PathMaker:
+        return simulation.driven_path
+
+    def of(self, batch: range) -> Iterator[np.ndarray]:
+        return (np.take(array, batch, axis=0, mode="clip") for array in self.arrays)
+
+
+class Keys(Given):
+    """For each origin, the two words of each path's key."""
+
+    @property
+    def make_path(self) -> PathMaker:
+        return simulation.drawn_path
+
+    @classmethod
+    def seeded(cls, seeds: Sequence[tuple[int, ...]], paths: int) -> "Keys":
+        words = (np.random.SeedSequence(seed).generate_state(2 * paths) for seed in seeds)
+        return cls([each.reshape(paths, 2) for each in words])
+
+
+@dataclass(frozen=True)
+class Resampled(Noise):
+    """Whole rows of each origin's own innovations, drawn with replacement."""
+
+    seeds: Sequence[tuple[int, ...]]
+    innovations: Sequence[np.ndarray]
+    steps: int
+
+    @property
+    def make_path(self) -> PathMaker:
+        return simulation.driven_path
+
+    def of(self, batch: range) -> Iterator[np.ndarray]:
+        for seed, rows in zip(self.seeds, self.innovations, strict=True):
+            yield rows[_random(seed, batch).integers(len(rows), size=(len(batch), self.steps))]
+
+
+@dataclass(frozen=True)
+class Spherical(Noise):
+    """Normal or t innovations. The origins share the normals, which are most of a path's cost."""
+
+    shared_seed: tuple[int, ...]
+    seeds: Sequence[tuple[int, ...]]
+    nus: Sequence[float | None]
+    steps: int
+    width: int
+
+    @property
+    def make_path(self) -> PathMaker:
+        return simulation.whole_path
+
+    def of(self, batch: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        shape = (len(batch), self.steps)
+        normals = _random(self.shared_seed, batch, stream=1).standard_normal((*shape, self.width))
+        for seed, nu in zip(self.seeds, self.nus, strict=True):
+            squares = 1 if nu is None else (nu - 2) / _random(seed, batch).chisquare(nu, shape)
+            yield normals, np.sqrt(np.broadcast_to(squares, shape), dtype=float)
+
+
+def _random(seed: tuple[int, ...], batch: range, stream: int = 0) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, batch.start)))

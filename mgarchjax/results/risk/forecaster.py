@@ -1,0 +1,116 @@
+"""From a result's forecasts and law to the tails of a portfolio's return, by any method."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mgarchjax.data.wording import label
+from mgarchjax.errors import MGARCHWarning
+from mgarchjax.evaluation import risk
+from mgarchjax.evaluation.arrays import check_choice, check_count
+from mgarchjax.evaluation.tails import ParametricTails, SampledTails, Tails, worst_of
+from mgarchjax.results.predictions import Predictions
+from mgarchjax.results.risk.progress import tracked
+from mgarchjax.results.scenarios import Scenarios, Simulation
+
+DRAWS = 10_000
+METHODS = ("model", "historical")
+
+# Keeping this much of each date's draws serves every usual level.
+_KEPT_SHARE = 0.1
+_KEPT_SIMULATIONS = 2
+
+Worst = tuple[np.ndarray, int]
+
+
+def simulation_of(level: float, horizon: int, draws: int, seed: int, method: str) -> Simulation:
+    """Check the options that every figure of risk takes."""
+    risk.check_level(level)
+    check_count("horizon", horizon)
+    check_count("draws", draws)
+    check_count("seed", seed, minimum=0)
+    check_choice("method", method, METHODS)
+    return Simulation(horizon, draws, seed, method == "historical")
+
+
+@dataclass(frozen=True, eq=False)
+class RiskForecaster:
+    """It remembers its latest simulations, so that one serves every level and every test."""
+
+    predictions: Predictions
+    law: Scenarios
+    _simulated: dict[tuple[bytes, Simulation, float], dict[int, Worst]] = field(
+        default_factory=dict
+    )
+
+    def tails(
+        self,
+        holdings: np.ndarray,
+        dates: np.ndarray,
+        level: float,
+        simulation: Simulation,
+        progress: bool | None = None,
+    ) -> Tails:
+        """Of the sum of the rows from each of `dates`."""
+        steps, predictions = simulation.steps, self.predictions
+        if not simulation.historical and self.law.has_closed_form(steps):
+            mean, volatility = risk.portfolio_moments(
+                holdings, predictions.mean, predictions.usable_covariance
+            )
+            return ParametricTails(steps * mean, steps**0.5 * volatility, self.law.nu).on(dates)
+
+        share = max(level, _KEPT_SHARE)
+        key = (hashlib.sha256(holdings.tobytes()).digest(), simulation, share)
+        kept = self._simulated[key] = self._simulated.pop(key, {})
+        for old in list(self._simulated)[:-_KEPT_SIMULATIONS]:
+            del self._simulated[old]
+        wanted = dates[(predictions.usable & np.isfinite(holdings).all(axis=1))[dates]].tolist()
+        new = [date for date in wanted if date not in kept]
+        outcomes = tracked(self._outcomes(holdings, new, simulation), len(new), progress)
+        for date, sums in zip(new, outcomes, strict=True):
+            kept[date] = worst_of(sums, share)
+        if lost := [date for date in wanted if np.isnan(kept[date][0][0])]:
+            first = label(predictions.dates[lost[0] + steps - 1])
+            _warn_of_lost_paths(f"On {len(lost):,} of {len(wanted):,} dates, first for {first},")
+        return SampledTails.of([kept.get(date) for date in dates.tolist()])
+
+    def risk_by_step(
+        self, holdings: np.ndarray, level: float, simulation: Simulation
+    ) -> np.ndarray:
+        """The value at risk and the shortfall of the sums of 1, 2, … rows from the first date."""
+        first = self.tails(holdings, np.zeros(1, int), level, simulation._replace(steps=1))
+        figures = np.array(first.risk(level))
+        if simulation.steps == 1:
+            return figures.T
+        if not simulation.historical and self.law.has_closed_form(simulation.steps):
+            assert isinstance(first, ParametricTails)
+            steps = np.arange(1, simulation.steps + 1)
+            return np.transpose(
+                risk.tail_risk(steps * first.mean, np.sqrt(steps) * first.volatility, level)
+            )
+        (paths,) = self.law.portfolio_paths([0], holdings, simulation)
+        if (lost := ~np.isfinite(paths)).any():
+            _warn_of_lost_paths(f"From step {lost.any(axis=0).argmax() + 1}")
+        later = SampledTails.of([worst_of(sums, level) for sums in paths.cumsum(axis=1).T[1:]])
+        return np.hstack([figures, later.risk(level)]).T
+
+    def _outcomes(
+        self, holdings: np.ndarray, dates: list[int], simulation: Simulation
+    ) -> Iterator[np.ndarray]:
+        if simulation.historical and simulation.steps == 1:
+            arrays = (holdings, self.predictions.mean, self.predictions.covariance)
+            return (self.law.replayed(date, *(each[date] for each in arrays)) for date in dates)
+        return (each.sum(axis=1) for each in self.law.portfolio_paths(dates, holdings, simulation))
+
+
+def _warn_of_lost_paths(where: str) -> None:
+    warnings.warn(
+        f"{where} the risk is NaN: on some simulated paths the covariance stops being finite and "
+        "positive definite, and the tail would be too thin without them. Use a shorter horizon, or "
+        "a model such as BEKK(), DVEC() or DCC(), which is positive definite whatever the shocks.",
+        MGARCHWarning,
+        stacklevel=5,
+    )

@@ -1,0 +1,217 @@
+"""What a fit, a rolling run and a baseline all say about a portfolio's risk."""
+
+import abc
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.regressors import later_regressors
+from mgarchjax.declarations.description import check_count
+from mgarchjax.errors import DataError, ModelError
+from mgarchjax.evaluation import allocation, risk
+from mgarchjax.evaluation.arrays import check_choice
+from mgarchjax.results.portfolio import Portfolio, Rule, follow
+from mgarchjax.results.predictions import Predictions, report_left_out
+from mgarchjax.results.risk.forecaster import DRAWS, RiskForecaster, simulation_of
+from mgarchjax.results.risk.holdings import Holdings, column_position, holdings_on
+from mgarchjax.results.risk.tables import RiskRecord
+from mgarchjax.results.scenarios import Scenarios, Simulation
+
+
+class RiskMethods(abc.ABC):
+    _panel: Panel
+    _exog: Panel
+
+    @property
+    @abc.abstractmethod
+    def _one_step(self) -> Predictions: ...
+
+    @property
+    @abc.abstractmethod
+    def _law(self) -> Scenarios: ...
+
+    def risk(
+        self,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        horizon: int = 1,
+        method: str = "model",
+        draws: int = DRAWS,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """A portfolio's return, value at risk, expected shortfall and breach, on each date.
+
+        The figures are positive for losses. They have a closed form one step ahead of a normal or t
+        model, and otherwise come from `draws` simulated paths a date.
+
+        Args:
+            weights: A number for each column, in order or by name; a frame of them by date, which
+                drift where it has no row; or "minimum-variance" or "risk-parity". `None` is equal
+                weights.
+            level: The probability of the tail.
+            horizon: The return is the sum of this many rows, the last of which gives the date.
+                The figures and the weights are from before the first.
+            method: "model" takes the model's own law. "historical" is filtered historical
+                simulation, from the whitened residuals of the window.
+            progress: Show a bar while simulating. By default in a terminal or a notebook.
+        """
+        simulation = simulation_of(level, horizon, draws, seed, method)
+        return self._risk_record(weights, level, simulation, progress).table(level)
+
+    def risk_tests(
+        self,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        horizon: int = 1,
+        method: str = "model",
+        lags: int = 4,
+        draws: int = DRAWS,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """Tests of `risk`, on periods that do not overlap, and the Basel traffic light.
+
+        `lags` is for the dynamic quantile test and the conditional test of expected shortfall.
+        """
+        simulation = simulation_of(level, horizon, draws, seed, method)
+        record = self._risk_record(weights, level, simulation, progress, every=horizon)
+        return record.tests(level, lags, seed)
+
+    def forecast_risk(
+        self,
+        h: int = 1,
+        weights: Holdings = None,
+        *,
+        level: float = 0.01,
+        method: str = "model",
+        draws: int = DRAWS,
+        seed: int = 0,
+        exog: Table | None = None,
+    ) -> pd.DataFrame:
+        """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
+
+        A model with regressors needs theirs as `exog`. The other arguments are those of `risk`.
+        """
+        check_count("h, the number of steps ahead,", h, least=1)
+        simulation = simulation_of(level, h, draws, seed, method)
+        ahead = self._ahead(h, exog)
+        figures = ahead.risk_by_step(self._holdings_ahead(ahead, weights), level, simulation)
+        steps = pd.RangeIndex(1, h + 1, name="step")
+        return pd.DataFrame(figures, index=steps, columns=list(risk.TailRisk._fields))
+
+    def risk_contributions(
+        self, weights: Holdings = None, *, measure: str = "share", level: float = 0.01
+    ) -> pd.DataFrame:
+        """Each asset's part in the portfolio's risk on each date, one step ahead.
+
+        Args:
+            measure: "share" is wᵢ(Hw)ᵢ / w′Hw, and a row sums to 1. With "value_at_risk" or
+                "expected_shortfall" a row sums to that figure; these need a normal or t model.
+        """
+        check_choice("measure", measure, ("share", *risk.TailRisk._fields))
+        predictions, holdings = self._one_step, self._holdings(weights)
+        shares = allocation.variance_shares(holdings, predictions.usable_covariance)
+        if measure == "share":
+            return predictions.frame(shares)
+        if not self._law.has_closed_form(1):
+            raise ModelError(
+                f"Only under a normal or t law does the {measure} split as the variance does. "
+                "Use measure='share'."
+            )
+        means = holdings * predictions.mean
+        simulation = simulation_of(level, 1, DRAWS, 0, "model")
+        tails = self._forecaster.tails(holdings, np.arange(len(means)), level, simulation)
+        about_the_mean = getattr(tails.risk(level), measure) + means.sum(axis=1)
+        return predictions.frame(shares * about_the_mean[:, None] - means)
+
+    def portfolio(
+        self,
+        rule: Rule = "minimum-variance",
+        long_only: bool = False,
+        rebalance: int | str | None = None,
+        cost: float = 0,
+        *,
+        units: str | None = None,
+    ) -> Portfolio:
+        """Hold what a rule makes of each date's forecast, and count the returns and the trades.
+
+        Args:
+            rule: "minimum-variance", "risk-parity" or "equal"; a function of the covariance, or of
+                the mean and the covariance, that gives weights; or weights as `risk` takes them.
+            long_only: Allow no short sales.
+            rebalance: Trade every this many rows, or on the first row of each "week", "month",
+                "quarter" or "year". By default on every row. In between the weights drift.
+            cost: The share of the value traded that is lost, so 0.001 is ten basis points.
+            units: Of the returns: "percent" or "decimal" for log returns, or "simple-percent" or
+                "simple-decimal". By default percent, unless all of the first window is within ±1.
+        """
+        return follow(rule, self._one_step, self._panel, long_only, rebalance, cost, units)
+
+    def minimum_variance_weights(self) -> pd.DataFrame:
+        """The weights H⁻¹1 / 1′H⁻¹1 to hold over each date. Short sales are allowed."""
+        return self._one_step.frame(self._holdings("minimum-variance"))
+
+    def hedge_ratios(self, instrument: Hashable) -> pd.DataFrame:
+        """How much of the column `instrument` to sell over each date, per unit of each asset."""
+        predictions = self._one_step
+        position = column_position(predictions.columns, instrument)
+        return predictions.frame(risk.hedge_ratios(predictions.usable_covariance, position))
+
+    def hedging_effectiveness(self, instrument: Hashable) -> pd.Series:
+        """The share of each asset's variance that `hedge_ratios` removed over the dates."""
+        predictions = self._one_step
+        report_left_out(predictions.usable, predictions.dates)
+        returns = predictions.frame(predictions.returns)[predictions.usable]
+        sold = returns.iloc[:, [column_position(predictions.columns, instrument)]].to_numpy()
+        hedged = returns - self.hedge_ratios(instrument).to_numpy()[predictions.usable] * sold
+        return (1 - hedged.var() / returns.var()).rename("effectiveness")
+
+    @cached_property
+    def _forecaster(self) -> RiskForecaster:
+        return RiskForecaster(self._one_step, self._law)
+
+    def _holdings(self, weights: Holdings) -> np.ndarray:
+        first = len(self._panel.values) - len(self._one_step.dates)
+        return holdings_on(self._one_step, weights, self._panel, first)
+
+    def _risk_record(
+        self,
+        weights: Holdings,
+        level: float,
+        simulation: Simulation,
+        progress: bool | None = None,
+        every: int = 1,
+    ) -> RiskRecord:
+        predictions, horizon = self._one_step, simulation.steps
+        if horizon > len(predictions.dates):
+            raise DataError(f"horizon={horizon} is longer than the {len(predictions.dates)} dates.")
+        holdings = self._holdings(weights)
+        sums = sliding_window_view(predictions.returns, horizon, axis=0).sum(axis=-1)
+        dates = np.arange(0, len(sums), every)
+        return RiskRecord(
+            predictions.dates[horizon - 1 :: every],
+            np.vecdot(holdings[dates], sums[dates]),
+            self._forecaster.tails(holdings, dates, level, simulation, progress),
+        )
+
+    def _ahead(self, steps: int, exog: Table | None = None) -> RiskForecaster:
+        """For the one date after the data."""
+        law, mean, covariance = self._law.onward(later_regressors(self._exog, exog, steps))
+        dates = pd.Index(["the next row"])
+        row = Predictions(dates, self._panel.columns, mean, covariance, mean * np.nan)
+        if not row.usable[0]:
+            raise ModelError("The covariance of the row after the data is not positive definite.")
+        return RiskForecaster(row, law)
+
+    def _holdings_ahead(self, ahead: RiskForecaster, weights: Holdings) -> np.ndarray:
+        holdings = holdings_on(ahead.predictions, weights, self._panel, len(self._panel.values))
+        if not np.isfinite(holdings).all():
+            raise DataError("The last row of weights has a missing value. Give each a number.")
+        return holdings
