@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,10 +11,11 @@ from typing import NoReturn
 import typer
 
 from mgarchjax.cli.commands import app
+from mgarchjax.cli.interrupts import INTERRUPTED, stopping_at_once
 from mgarchjax.cli.terminal import note
 from mgarchjax.errors import InputError, MGARCHWarning
 
-_INTERRUPTED = 130
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -21,7 +23,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             # A column's name must not stop a run on a terminal that cannot show it.
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:] if arguments is None else arguments))
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with stopping_at_once(arguments):
+        status = run(arguments)
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -48,10 +53,13 @@ def run(arguments: Sequence[str]) -> int:
         return 1
     except OSError as error:
         return _failed(f"{error.filename}: {error.strerror}." if error.filename else str(error))
-    except MemoryError:
-        return _failed("There is not enough memory. Use fewer columns, rows, steps or paths.")
     except (KeyboardInterrupt, typer.Abort):
-        return _INTERRUPTED
+        return INTERRUPTED
+    except (MemoryError, RuntimeError, ValueError) as error:
+        # XLA raises either of the last two, and only its text tells the cause.
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        return _failed("There is not enough memory. Use fewer columns, rows, steps or paths.")
     return status or 0
 
 

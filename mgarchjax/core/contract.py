@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from mgarchjax.distributions.laws import LAWS, Law
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.runtime import revisions
 
 #: The most parameters in one optimisation. Its curvature alone is this number squared.
 MOST_PARAMETERS = 2000
@@ -38,6 +40,8 @@ class Model(Description):
     mean: str | Mean = option("constant")
     dist: str = option("normal")
     init: str = option("sample")
+
+    _overridden: ClassVar[tuple[str, ...]] = ("mean", "dist", "init")
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, Mean):
@@ -163,9 +167,11 @@ def check_size(model: Model, dim: int, count: int) -> None:
 
 
 def check_model(model: object) -> None:
+    """Every entry point calls this first, so it is also where an edit to a model is noticed."""
     if isinstance(model, type) and issubclass(model, Model):
         raise ModelError(f"Pass a model, not its class: {model.__name__}().")
     if not isinstance(model, Model):
         raise ModelError(
             f"The first argument must be a model, such as DCC(), not a {type(model).__name__}."
         )
+    revisions.refresh(model)

@@ -1,5 +1,6 @@
 """A model's full parameter vector: the mean, the regressors, the recursion, then the law."""
 
+from collections import Counter
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float
 
 from mgarchjax.core.contract import Model
 from mgarchjax.core.filtering import residuals_of
+from mgarchjax.core.probes import watch_model
 from mgarchjax.core.sample import Sample
 from mgarchjax.declarations.parameters import Layout, Parameter, Params
 from mgarchjax.errors import ModelError
@@ -16,14 +18,16 @@ from mgarchjax.numerics import linalg
 
 @lru_cache(maxsize=512)
 def layout_of(model: Model, dim: int, regressors: int = 0) -> Layout:
+    # Nothing is compiled for a model without its layout.
+    watch_model(model, dim)
     groups = [
         model.mean_model.parameters(dim),
         _regression_parameters(dim, regressors),
         model.parameters(dim),
         model.law.parameters(dim),
     ]
-    names = [name for group in groups for name in group]
-    if repeated := {name for name in names if names.count(name) > 1}:
+    names = Counter(name for group in groups for name in group)
+    if repeated := [name for name, count in names.items() if count > 1]:
         raise ModelError(
             f"{type(model).__name__} names a parameter {repeated.pop()!r}, as its mean or its law "
             "does. Choose another name."

@@ -1,5 +1,8 @@
 """The likelihood and its derivatives as pure functions, in the caller's precision."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +15,7 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import DataError, ModelError
 from mgarchjax.numerics.linalg import Scalar
+from mgarchjax.runtime import revisions
 
 
 def loglik(model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None) -> Scalar:
@@ -20,21 +24,21 @@ def loglik(model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None 
     It works under `jit`, `grad`, `hessian` and `vmap`, in `theta` and in `x`. `theta` is a
     dictionary such as `fit.theta`. Start-up values and targets are computed from `x`.
     """
-    return _loglik(model, *_as_arrays(model, theta, x, exog))
+    return _call(_total, model, theta, x, exog)
 
 
 def scores(
     model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None
 ) -> Float[Array, "rows k"]:
     """The gradient of each row's log-likelihood, in the order of `fit.params`."""
-    return _scores(model, *_as_arrays(model, theta, x, exog))
+    return _call(_scores, model, theta, x, exog)
 
 
 def hessian(
     model: Model, theta: Params, x: ArrayLike, *, exog: ArrayLike | None = None
 ) -> Float[Array, "k k"]:
     """The second derivatives of `loglik`, in the order of `fit.params`."""
-    return _hessian(model, *_as_arrays(model, theta, x, exog))
+    return _call(_hessian, model, theta, x, exog)
 
 
 def _rows(model: Model, vector: Array, sample: Sample) -> Array:
@@ -46,10 +50,33 @@ def _total(model: Model, vector: Array, sample: Sample) -> Scalar:
     return _rows(model, vector, sample).sum()
 
 
-# Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
-_loglik = jax.jit(_total, static_argnums=0)
-_scores = jax.jit(jax.jacfwd(_rows, 1), static_argnums=0)
-_hessian = jax.jit(jax.hessian(_total, 1), static_argnums=0)
+_scores = jax.jacfwd(_rows, 1)
+_hessian = jax.hessian(_total, 1)
+
+
+def _call(
+    function: Callable[..., Array],
+    model: Model,
+    theta: Params,
+    x: ArrayLike,
+    exog: ArrayLike | None,
+) -> Array:
+    arrays = _as_arrays(model, theta, x, exog)
+    return _compiled(function, model)(*arrays)
+
+
+@lru_cache(maxsize=64)
+def _compiled(function: Callable[..., Array], model: Model) -> Callable[..., Array]:
+    """Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
+
+    A static argument would not do: JAX may match it by equality alone, which an edit leaves true.
+    """
+
+    def of_model(*arrays: Array | Sample) -> Array:
+        with revisions.own_traces(model):
+            return function(model, *arrays)
+
+    return jax.jit(of_model)
 
 
 def _as_arrays(

@@ -1,15 +1,21 @@
 """The base of models, means and laws: immutable, comparable, and free of data."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
 from mgarchjax.errors import ModelError
+from mgarchjax.runtime.folders import is_ours
+from mgarchjax.runtime.revisions import Revisable
+
+#: The most lags, in any model or mean. Each is traced and compiled on its own.
+MOST_LAGS = 500
+_ORDERS = ("p", "q", "o", "k")
 
 
 def option(default: object, *, positional: bool = False) -> Any:
@@ -30,13 +36,17 @@ def _field_names(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-class Description(eqx.Module):
+class Description(Revisable):
     """Equal descriptions share their compiled programs, so comparing them must be quick."""
 
     # Equinox makes every bound method a pytree, which is slow, and needless without array leaves.
     __getattribute__ = object.__getattribute__
 
+    #: The fields that the engine may set otherwise in a copy, as it does in a margin.
+    _overridden: ClassVar[tuple[str, ...]] = ()
+
     def __check_init__(self) -> None:
+        _check_orders(self)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(field.default, bool) and value not in (True, False):
@@ -44,12 +54,16 @@ class Description(eqx.Module):
 
     def __hash__(self) -> int:
         try:
-            return hash((type(self), _values(self)))
+            return hash((type(self), self._revision, _values(self)))
         except TypeError as error:
             raise ModelError(
                 f"The fields of {type(self).__name__} must be hashable, such as numbers, text and "
                 f"tuples ({error}). Arrays to be estimated belong in `parameters`."
             ) from None
+
+    def _family(self) -> Hashable:
+        names = (name for name in _field_names(type(self)) if name not in self._overridden)
+        return type(self), self._revision, *(getattr(self, name) for name in names)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _values(self) == _values(other)
@@ -62,6 +76,21 @@ class Description(eqx.Module):
             if getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _check_orders(description: Description) -> None:
+    """Refuse lags p, q and o, of k terms each, that would keep the tracer busy for hours."""
+    ours = next(kind for kind in type(description).__mro__ if is_ours(kind))
+    orders = {name: getattr(description, name) for name in _field_names(ours) if name in _ORDERS}
+    counts = {name: int(value) for name, value in orders.items() if isinstance(value, Integral)}
+    terms = counts.pop("k", 1)
+    name = max(counts, key=counts.__getitem__, default=None)
+    if name and max(counts[name], 1) * terms > MOST_LAGS:
+        given = f"{name}={counts[name]}" + (f" with k={terms}" if terms > 1 else "")
+        raise ModelError(
+            f"{given} is too large: the limit is {MOST_LAGS} lagged terms of a kind. A model "
+            "seldom needs more than two."
+        )
 
 
 def check_count(name: str, value: object, least: int = 0) -> None:

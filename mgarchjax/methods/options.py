@@ -75,13 +75,14 @@ def make_plan(
     layout = layout_of(model, dim, regressors)
     if isinstance(getattr(start, "model", None), Model):
         start = _shared_with(cast(Estimated, start).params, layout.labels(panel.names + exog.names))
+    sizes = tuple(sorted({stage.size(dim, regressors) for stage in stages}))
     return Plan(
         model,
         estimator,
         dim,
         regressors,
         stages,
-        minimise if optimizer is None else OptaxSolver(optimizer),
+        minimise if optimizer is None else OptaxSolver(optimizer, sizes),
         labelled_vector("start", start, layout, panel, exog),
         starts,
         labelled_vector("fixed", fixed, layout, panel, exog),

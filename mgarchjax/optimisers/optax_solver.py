@@ -1,14 +1,15 @@
 """Any Optax optimiser as the local search, held to the same region and the same verdict."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, cholesky, matvec, vecmat
+from mgarchjax.optimisers import optax_steps
 from mgarchjax.optimisers.quasi_newton import (
     Abandon,
     Problem,
@@ -18,6 +19,7 @@ from mgarchjax.optimisers.quasi_newton import (
     newton_step,
     select,
 )
+from mgarchjax.runtime.tracing import traces_of
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -40,16 +42,16 @@ class _Best(NamedTuple):
 class OptaxSolver:
     """The optimiser sees the average negative log-likelihood, in coordinates whitened by the
     scores, so ordinary learning rates work in any units. The whitening is renewed each round.
+
+    Two are equal, and share their programs, if they trace alike on vectors of each of `sizes`.
     """
 
-    optimizer: "GradientTransformation"
+    optimizer: "GradientTransformation" = field(compare=False)
+    sizes: InitVar[tuple[int, ...]] = (3,)
+    digest: Hashable = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
-            raise ModelError(
-                "optimizer must be an optax.GradientTransformation, such as optax.adam(0.01), "
-                f"not {self.optimizer!r}."
-            )
+    def __post_init__(self, sizes: tuple[int, ...]) -> None:
+        object.__setattr__(self, "digest", optax_steps.digest_of(self.optimizer, sizes))
 
     def __call__(
         self,
@@ -60,9 +62,10 @@ class OptaxSolver:
         tolerance: Scalar,
         abandon: Abandon,
     ) -> Solution:
-        import optax
+        with traces_of(self.digest):
+            return self._solve(problem, start, inverse)
 
-        optimizer = optax.with_extra_args_support(self.optimizer)
+    def _solve(self, problem: Problem, start: Vector, inverse: Matrix) -> Solution:
         region, free, rows = problem.region, problem.free, problem.rows
 
         def run_round(
@@ -71,7 +74,7 @@ class OptaxSolver:
             metric = invert_information(information / rows, best.point, free, _RIDGE_A_ROW)
             root = cholesky(metric + jnp.diag(1.0 - free)) * free
             unroot = jnp.linalg.inv(root + jnp.diag(1.0 - free))
-            origin = best.point
+            origin, state = best.point, optax_steps.in_new_coordinates(state)
 
             def place(whitened: Vector) -> Vector:
                 point = origin + matvec(root, whitened)
@@ -90,13 +93,13 @@ class OptaxSolver:
                 whitened = matvec(unroot, point - origin)
                 # At a bound, only the part of the gradient that can be followed is passed on.
                 slope = vecmat(step.residual, root) / rows
-                updates, moved = optimizer.update(
-                    slope,
+                updates, moved = optax_steps.next_move(
+                    self.optimizer,
                     state,
                     whitened,
-                    value=value / rows,
-                    grad=slope,
-                    value_fn=lambda trial: problem.value(place(trial)) / rows,
+                    value / rows,
+                    slope,
+                    lambda trial: problem.value(place(trial)) / rows,
                 )
                 best = select(finite & (value <= best.value), _Best(point, value, gradient), best)
                 retreat = (whitened + matvec(unroot, best.point - origin)) / 2
@@ -140,7 +143,7 @@ class OptaxSolver:
             judge_and_go_on,
             (
                 _Best(start, zero, jnp.zeros_like(start)),
-                optimizer.init(jnp.zeros_like(start)),
+                optax_steps.first_state(self.optimizer, jnp.zeros_like(start)),
                 jnp.array(Status.RUNNING, int),
                 jnp.zeros((), int),
                 zero,

@@ -3,9 +3,14 @@
 import warnings
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model, check_model
+from mgarchjax.core.layouts import scales_of, starting_vectors
+from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Commentary, Guarantees, Penalised, trait
 from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
 from mgarchjax.data.regressors import check_identified, regressors_for
@@ -15,12 +20,16 @@ from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
 from mgarchjax.results.fit import Fit
+from mgarchjax.runtime.revisions import users_parts
+from mgarchjax.runtime.tracing import standard_settings
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 # A penalty that only holds an estimate at its limit is a small part of one log-likelihood unit.
 _FAR_OUTSIDE = 1.0
+# Without `jit`, JAX still compiles the slice that takes each row.
+_ROWS_TO_DEBUG = 30
 
 
 def fit(
@@ -78,6 +87,20 @@ def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
     trait(plan.model, Commentary).check_data(panel.values, panel.names)
     if regressors.names:
         check_identified(regressors, intercept="mu" in plan.layout.slices)
+    if jax.config.jax_disable_jit and users_parts(plan.model):  # type: ignore[attr-defined]
+        _filter_in_python(plan, panel, regressors)
+
+
+def _filter_in_python(plan: Plan, panel: Panel, regressors: Panel) -> None:
+    """The search is always compiled, so show a debugger the first rows, at the first start."""
+    rows = slice(max(_ROWS_TO_DEBUG, 2 * plan.dim))
+    with standard_settings(), jax.disable_jit():
+        returns, exog = jnp.asarray(panel.values[rows]), jnp.asarray(regressors.values[rows])
+        sample = Sample.of(returns, exog, len(returns))
+        vector = starting_vectors(plan.model, sample, plan.layout.units(scales_of(sample)))[0]
+        for given in (plan.start, plan.fixed):
+            vector = jnp.where(np.isnan(given), vector, given)
+        filtering.row_logliks(plan.model, plan.layout.unflatten(vector), sample)
 
 
 def _check_room(result: Fit) -> None:

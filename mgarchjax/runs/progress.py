@@ -4,6 +4,15 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from mgarchjax.runtime.programs import is_compiling
+
+
+class _Activity:
+    """Text that is worked out each time that the bar is drawn."""
+
+    def __str__(self) -> str:
+        return "compiling" if is_compiling() else ""
+
 
 @contextmanager
 def progress_bar(
@@ -23,8 +32,9 @@ def progress_bar(
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
+        progress.TextColumn("{task.fields[activity]}", markup=False),
     )
     console = Console(stderr=True, force_jupyter=False)
     with progress.Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=total, completed=done)
+        task = bar.add_task(title, total=total, completed=done, activity=_Activity())
         yield lambda count: bar.advance(task, count)

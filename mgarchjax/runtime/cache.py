@@ -1,7 +1,7 @@
 """Keep compiled programs on disk, so that a later process need not even trace them.
 
-JAX's own cache is keyed by the traced program, and tracing is half the cost of compiling. A
-program made of this package's code alone can be keyed by that code and its arguments instead.
+Tracing is half the cost of compiling. A program made of this package's code alone is keyed by that
+code and its arguments, and any other by what it traces to. JAX's own cache is left as it is.
 """
 
 import contextlib
@@ -13,56 +13,47 @@ import tempfile
 import threading
 import types
 import warnings
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from mgarchjax.errors import MGARCHWarning
-from mgarchjax.runtime import unstable
+from mgarchjax.runtime import folders, unstable
 from mgarchjax.runtime.fast_path import warn_of_plain_path
-from mgarchjax.runtime.folders import PACKAGE, cache_folder, environment_digest
+from mgarchjax.runtime.folders import environment_digest, is_ours
 
 _folder: Path | None = None
 _this_thread = threading.local()
+
+
+class Entry(NamedTuple):
+    compiled: Compiled
+    #: How many pieces of machine code it has at most.
+    kernels: int
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs between processes, and return the folder that holds them.
 
     The default is `MGARCHJAX_CACHE_DIR`, or else `mgarchjax` in the user's cache folder. It holds
-    machine code, so it must be writable by you alone. It is safe to delete at any time. JAX's own
-    cache is pointed there too, unless it has been set already.
+    code, so one that others can write to is refused with a warning. It is safe to delete at any
+    time. Past `MGARCHJAX_CACHE_MB`, by default 1000, the programs unused for longest are removed.
     """
     global _folder
     try:
-        path = cache_folder(folder)
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path = folders.private_folder(folder)
         tempfile.TemporaryFile(dir=path).close()
     except (OSError, RuntimeError) as error:
+        _folder = None
         warnings.warn(f"Compiled programs will not be kept: {error}", MGARCHWarning, stacklevel=2)
         return None
+    folders.trim(path)
     _folder = path
-    _watch_for_hits()
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        jax.config.update(
-            "jax_compilation_cache_dir", str(path / f"jax-{environment_digest()[:12]}")
-        )
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return path
-
-
-@cache
-def _watch_for_hits() -> None:
-    def listen(event: str, **_: object) -> None:
-        if event == "/jax/compilation_cache/cache_hits":
-            _this_thread.hit = True
-
-    jax.monitoring.register_event_listener(listen)
 
 
 def file_for(*key: object) -> Path | None:
@@ -76,42 +67,63 @@ def file_for(*key: object) -> Path | None:
     return _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
 
 
-def load_or_build(file: Path, device: jax.Device, build: Callable[[], Compiled]) -> Compiled:
-    compiled = _load(file, device)
-    if compiled is None:
-        _this_thread.hit = False
-        compiled = build()
-        # What came out of JAX's own cache cannot be written again: it would lack its machine code.
-        if not _this_thread.hit:
-            _store(file, compiled)
-    return compiled
-
-
-def _load(file: Path, device: jax.Device) -> Compiled | None:
+def load(file: Path | None, device: jax.Device) -> Entry | None:
+    if file is None:
+        return None
     try:
-        digest, _, stored = file.read_bytes().partition(b"\n")
+        digest, _, stored = folders.read_entry(file).partition(b"\n")
         if digest != hashlib.sha256(stored).hexdigest().encode():
             return None
-        return unstable.deserialise(pickle.loads(stored), device)
+        serialised, kernels = pickle.loads(stored)
+        return Entry(unstable.deserialise(serialised, device), kernels)
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None
 
 
-def _store(file: Path, compiled: Compiled) -> None:
-    # A library call is registered when it is traced, so a program with one cannot skip tracing.
-    if "custom_call_target" in (compiled.as_text() or ""):
-        return
+def compile_once(
+    lowered: Lowered, options: dict[str, str | bool] | None, file: Path | None, device: jax.Device
+) -> Entry:
+    """Compile and keep a program, in `file` if a later process may use it without tracing."""
+    if _folder is not None:
+        text = lowered.as_text()
+        if unstable.calls_python(text):
+            file = None
+        elif file is None or unstable.calls_library(text):
+            trees = str((lowered.in_tree, lowered.out_tree))
+            file = file_for(text, trees, repr(options), str(device), device.device_kind)
+            if entry := load(file, device):
+                return entry
+    _watch_for_hits()
+    _this_thread.hit = False
+    compiled = lowered.compile(options)
+    entry = Entry(compiled, unstable.count_kernels(compiled))
+    # What came out of JAX's own cache cannot be written again: it would lack its machine code.
+    if file is not None and not _this_thread.hit:
+        _store(file, entry)
+    return entry
+
+
+@cache
+def _watch_for_hits() -> None:
+    def listen(event: str, **_: object) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _this_thread.hit = True
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def _store(file: Path, entry: Entry) -> None:
     try:
-        stored = pickle.dumps(unstable.serialise(compiled))
+        serialised = unstable.serialise(entry.compiled)
     except (ValueError, NotImplementedError):
         return
     except (ImportError, AttributeError, TypeError) as error:
         warn_of_plain_path(f"compiled programs cannot be kept ({error})")
         return
-    with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as partial:
-            partial.write(hashlib.sha256(stored).hexdigest().encode() + b"\n" + stored)
-        os.replace(partial.name, file)
+    # The disk may be full, and a user's pytree may have no name to be pickled by.
+    with contextlib.suppress(OSError, pickle.PicklingError, AttributeError):
+        stored = pickle.dumps((serialised, entry.kernels))
+        folders.write_entry(file, hashlib.sha256(stored).hexdigest().encode() + b"\n" + stored)
 
 
 class _ForeignCode(Exception):
@@ -126,7 +138,7 @@ def _spelled(value: Any) -> object:
         return [_spelled(item) for item in value]
     is_function = isinstance(value, types.FunctionType)
     code = value if is_function else type(value)
-    if code.__module__.partition(".")[0] != PACKAGE.name or "<" in code.__qualname__:
+    if not is_ours(code) or "<" in code.__qualname__:
         raise _ForeignCode
     if not is_function and not dataclasses.is_dataclass(value):
         raise _ForeignCode

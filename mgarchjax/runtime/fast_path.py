@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 
 from mgarchjax.errors import MGARCHWarning
-from mgarchjax.runtime.folders import cache_folder, environment_digest
+from mgarchjax.runtime.folders import cache_folder, environment_digest, read_entry, write_entry
 
 _NEWEST_TESTED_JAX = (0, 12)
 _TRIAL = ("-m", "mgarchjax.runs.trial")
@@ -54,7 +54,7 @@ def warn_of_plain_path(cause: str) -> None:
 def _passes_trial() -> bool:
     verdict = cache_folder() / f"trial-{environment_digest()[:16]}"
     with contextlib.suppress(OSError, KeyError):
-        return {"passed": True, "failed": False}[verdict.read_text()]
+        return {b"passed": True, b"failed": False}[read_entry(verdict)]
     search_path = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
     environment = {"MGARCHJAX_FUSE": "1", "JAX_PLATFORMS": "cpu", "PYTHONPATH": search_path}
     try:
@@ -68,6 +68,5 @@ def _passes_trial() -> bool:
     except (OSError, TypeError, subprocess.TimeoutExpired):
         return False  # This says nothing about JAX, so it is not remembered.
     with contextlib.suppress(OSError):
-        verdict.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        verdict.write_text("failed" if child.returncode else "passed")
+        write_entry(verdict, b"failed" if child.returncode else b"passed")
     return not child.returncode

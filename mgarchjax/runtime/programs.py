@@ -2,10 +2,13 @@
 
 import os
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial, update_wrapper
-from typing import Any, TypeVar
+from itertools import count
+from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,13 +16,19 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from mgarchjax.errors import InputError
-from mgarchjax.runtime import cache, fusion, unstable
+from mgarchjax.runtime import cache, fusion, revisions, unstable
 from mgarchjax.runtime.fast_path import fuses_on, warn_of_plain_path
+from mgarchjax.runtime.tracing import standard_settings
 
 #: Arrays that are NumPy's outside a program, and traced within it.
 Values = TypeVar("Values", bound=np.ndarray | jax.Array)
 
-_MOST_KEPT = 128
+# The whole process keeps this many kernels, which is 30 to 50 searches. Each takes up to three
+# memory maps, and XLA crashes when Linux refuses one more than 65,530.
+_MOST_KERNELS = 16_000
+_KERNELS_OF_OVERHEAD = 10
+
+_clock = count()
 
 
 @lru_cache
@@ -37,64 +46,134 @@ def current_device() -> jax.Device:
     return jax.devices(device)[0] if device is None or isinstance(device, str) else device
 
 
+class _Key:
+    """What a program is compiled for. It keeps its hash, as an edit changes that of a model."""
+
+    __slots__ = ("_hash", "parts", "static")
+
+    def __init__(self, static: Hashable, *rest: Hashable) -> None:
+        self.static, self.parts = static, (static, *rest)
+        self._hash = hash(self.parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.parts == other.parts
+
+    def __getitem__(self, place: int) -> Hashable:
+        return self.parts[place]
+
+
+class _Kept:
+    """A compiled program, or the place for one that is being compiled."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.compiled: Compiled | None = None
+        self.kernels = 0
+        self.last_used = next(_clock)
+
+
+_programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_compiling: set[_Kept] = set()
+_bookkeeping = threading.Lock()
+
+
+def is_compiling() -> bool:
+    return bool(_compiling)
+
+
+@contextmanager
+def _as_compiling(kept: _Kept) -> Iterator[None]:
+    _compiling.add(kept)
+    try:
+        yield
+    finally:
+        _compiling.discard(kept)
+
+
+def _make_room(newest: _Kept) -> None:
+    """Let go of the programs that have been idle longest. One that is running lives to its end."""
+    with _bookkeeping:
+        places = [(kept, each, key) for each in _programs for key, kept in each._kept.items()]
+        excess = sum(kept.kernels for kept, _, _ in places) - _MOST_KERNELS
+        for kept, program, key in sorted(places, key=lambda place: place[0].last_used):
+            if excess > 0 and kept.kernels and kept is not newest:
+                excess -= program._kept.pop(key).kernels
+
+
 class Program:
     """A function of one hashable argument and some arrays, compiled once for each shape.
 
-    It computes in float64 whatever the caller's setting, and returns NumPy arrays.
+    It computes in float64 whatever the caller's setting, and returns NumPy arrays. It is compiled
+    under `jax.disable_jit` too, since a search that went row by row in Python would take hours.
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
         self.function = function
-        self._compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
-        self._locks: dict[Hashable, threading.Lock] = {}
+        self._kept: dict[_Key, _Kept] = {}
         update_wrapper(self, function)
+        with _bookkeeping:
+            _programs.add(self)
 
     def __call__(self, static: Hashable, *args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
         device = current_device()
-        key = (static, structure, shapes, device)
-        with jax.enable_x64(True):
-            compiled = self._compiled.get(key) or self._compile_once(key, args)
+        with jax.enable_x64(True), jax.disable_jit(False):
+            kept = self._kept.get(_Key(static, structure, shapes, device))
+            compiled = None if kept is None else kept.compiled
+            if kept is None or compiled is None:
+                # An earlier fit may ask for a program after its model was edited.
+                revisions.refresh(static)
+                kept, compiled = self._keep(_Key(static, structure, shapes, device), args, device)
+            kept.last_used = next(_clock)
             return jax.tree.map(np.asarray, compiled(*args))
 
-    def _compile_once(self, key: tuple[Any, ...], args: PyTree) -> Compiled:
-        with self._locks.setdefault(key, threading.Lock()):
-            compiled = self._compiled.get(key) or self._load_or_compile(key, args)
-            self._compiled[key] = compiled
-        if len(self._compiled) > _MOST_KEPT:
-            self._locks.pop(self._compiled.popitem(last=False)[0], None)
-        return compiled
+    def _keep(self, key: _Key, args: PyTree, device: jax.Device) -> tuple[_Kept, Compiled]:
+        with _bookkeeping:
+            kept = self._kept.setdefault(key, _Kept())
+        with kept.lock:
+            if kept.compiled is None:
+                try:
+                    with _as_compiling(kept):
+                        kept.compiled, kernels = self._load_or_compile(key, args, device)
+                except BaseException:
+                    with _bookkeeping:
+                        self._kept.pop(key, None)
+                    raise
+                kept.kernels = kernels + _KERNELS_OF_OVERHEAD
+                _make_room(kept)
+            return kept, kept.compiled
 
-    def _load_or_compile(self, key: tuple[Any, ...], args: PyTree) -> Compiled:
-        static, structure, shapes, device = key
+    def _load_or_compile(self, key: _Key, args: PyTree, device: jax.Device) -> cache.Entry:
         fuse = fuses_on(device)
         where = (str(device), device.device_kind, fuse)
-        file = cache.file_for(self.function, static, str(structure), shapes, where)
-        build = partial(self._compile, static, args, fuse)
-        return cache.load_or_build(file, device, build) if file else build()
+        file = cache.file_for(self.function, key.static, str(key[1]), key[2], where)
+        return cache.load(file, device) or self._compile(key.static, args, fuse, file, device)
 
-    def _compile(self, static: Hashable, args: PyTree, fuse: bool) -> Compiled:
+    def _compile(
+        self, static: Hashable, args: PyTree, fuse: bool, file: Path | None, device: jax.Device
+    ) -> cache.Entry:
         fault = None
         if fuse:
             try:
-                return self._lower(static, args, fuse=True).compile(unstable.CPU_OPTIONS)
+                lowered = self._lower(static, args, fuse=True)
+                return cache.compile_once(lowered, unstable.CPU_OPTIONS, file, device)
             except InputError:
                 raise
             except Exception as error:  # A changed interface can fail in any way.
                 fault = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         # If the fault lies in the function itself, this raises it again.
-        compiled = self._lower(static, args, fuse=False).compile()
+        entry = cache.compile_once(self._lower(static, args, fuse=False), None, file, device)
         if fault:
             warn_of_plain_path(f"the fast path did not compile ({fault})")
-        return compiled
+        return entry
 
     def _lower(self, static: Hashable, args: PyTree, fuse: bool) -> Lowered:
         bound = update_wrapper(partial(self.function, static), self.function)
         del bound.__wrapped__
-        with (
-            fusion.allow_fusing(fuse),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            return jax.jit(bound).lower(*args)
+        with fusion.allow_fusing(fuse), standard_settings(), revisions.own_traces(static):
+            # Without its unused arguments, the text would not say which ones a program reads.
+            return jax.jit(bound, keep_unused=True).lower(*args)

@@ -1,43 +1,78 @@
 """Run compiled calls on every core. They release the GIL, so threads are enough."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
 from mgarchjax.runtime.programs import current_device
+from mgarchjax.runtime.settings import allowed_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
-_THREAD_NAME = "mgarchjax"
+
+class _ThisThread(threading.local):
+    #: On a thread of ours, the `core_count` of whoever started it.
+    cores: int | None = None
+
+
+_this_thread = _ThisThread()
+
+
+class _Threads(ThreadPoolExecutor):
+    def __init__(self, workers: int, cores: int) -> None:
+        super().__init__(workers, "mgarchjax", lambda: setattr(_this_thread, "cores", cores))
+
+
+class _Pool(_Threads):
+    """Work from a thread of ours is done on the spot, as the pool may be waiting for that one."""
+
+    def submit(
+        self,
+        function: Callable[Arguments, Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Future[Result]:
+        if _this_thread.cores is None:
+            return super().submit(function, *args, **kwargs)
+        done: Future[Result] = Future()
+        try:
+            done.set_result(function(*args, **kwargs))
+        except Exception as error:
+            done.set_exception(error)
+        return done
 
 
 def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """`MGARCHJAX_THREADS`, or the least of the cores, a CPU quota and a Dask worker's threads."""
+    return _this_thread.cores or allowed_threads()
+
+
+def pool() -> ThreadPoolExecutor:
+    return _pool_for(core_count())
 
 
 @cache
-def pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(core_count(), jax.local_device_count()), _THREAD_NAME)
+def _pool_for(cores: int) -> _Pool:
+    return _Pool(max(cores, jax.local_device_count()), cores)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, in order. On one of the pool's own threads it is a plain loop."""
-    if len(items) < 2 or threading.current_thread().name.startswith(_THREAD_NAME):
+    """`function` of each item, in order. On one of our own threads it is a plain loop."""
+    if len(items) < 2 or _this_thread.cores or core_count() == 1:
         return [function(item) for item in items]
     return _map_on(pool(), function, items)
 
 
 def all_at_once(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`parallel_map` on new threads, for when those of the pool may all be waiting for this."""
-    with ThreadPoolExecutor(core_count(), _THREAD_NAME) as threads:
+    with _Threads(core_count(), core_count()) as threads:
         return _map_on(threads, function, items)
 
 

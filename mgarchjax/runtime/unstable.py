@@ -4,6 +4,7 @@ Each is imported when it is called, so one that has moved fails only the fast pa
 `programs.Program` then compiles the plain one.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +39,32 @@ def inner_equations(equation: "JaxprEqn") -> Iterator["JaxprEqn"]:
     from jax.extend.core import jaxprs_in_params
 
     return (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+
+
+def constants_of(traced: Any) -> Iterator[Any]:
+    """The values that a jaxpr holds at any depth, most of which it does not print."""
+    if isinstance(traced, tuple | list):
+        for each in traced:
+            yield from constants_of(each)
+    elif hasattr(traced, "eqns"):
+        yield from getattr(traced, "consts", ())
+        reads = [atom for equation in traced.eqns for atom in equation.invars]
+        outputs = getattr(traced, "jaxpr", traced).outvars
+        yield from (atom.val for atom in (*reads, *outputs) if hasattr(atom, "val"))
+        yield from constants_of([list(equation.params.values()) for equation in traced.eqns])
+
+
+def calls_python(lowered: str) -> bool:
+    return bool(re.search(r"custom_call @\w*python", lowered))
+
+
+def calls_library(lowered: str) -> bool:
+    """Such a call is registered when it is lowered, so its program cannot skip tracing."""
+    return bool(re.search(r"custom_call @(?!LayoutConstraint|Sharding)", lowered))
+
+
+def count_kernels(compiled: Compiled) -> int:
+    return (compiled.as_text() or "").count(" fusion(")
 
 
 def evaluate_jaxpr(jaxpr: "Jaxpr", constants: Sequence[Array]) -> list[Array]:

@@ -3,11 +3,13 @@
 import contextlib
 import io
 import json
+import math
 import os
 import secrets
 import shutil
 import zipfile
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +23,9 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 CHECKPOINT_SIGNATURE = b"mgarchjax checkpoint\n"
 _MANIFEST = "manifest.json"
 _ARRAY = "$array"
+# We compress only the manifest, but a user may have packed the arrays again.
+_MOST_COMPRESSION = 100
+_HARMLESS_BYTES = 2**26
 
 Document = dict[str, Any]
 
@@ -57,16 +62,30 @@ def read_document(file: IO[bytes]) -> Document:
     with zipfile.ZipFile(file) as archive:
         if _MANIFEST not in archive.namelist():
             raise StorageError("it is damaged, or a zip file that mgarchjax did not write.")
+        declared = sum(member.file_size for member in archive.infolist())
+        if declared > max(_HARMLESS_BYTES, _MOST_COMPRESSION * file.seek(0, os.SEEK_END)):
+            raise ValueError(f"it declares {declared:,} bytes, far more than its size")
         manifest = archive.read(_MANIFEST)
         _check_heading(json.loads(manifest))
 
+        array_named = cache(lambda name: _read_array(archive.read(name)))
+
         def with_arrays(entry: dict[str, Any]) -> Any:
-            if not isinstance(entry.get(_ARRAY), str):
-                return entry
-            stored = io.BytesIO(archive.read(entry[_ARRAY]))
-            return np.lib.format.read_array(stored, allow_pickle=False)
+            return array_named(entry[_ARRAY]) if isinstance(entry.get(_ARRAY), str) else entry
 
         return json.loads(manifest, object_hook=with_arrays)
+
+
+def _read_array(content: bytes) -> np.ndarray:
+    """NumPy would allocate whatever the header declares before it found the data missing."""
+    stored, npy = io.BytesIO(content), np.lib.format
+    first_version = npy.read_magic(stored) == (1, 0)
+    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stored)
+    if not dtype.hasobject and math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError(f"an array declares the shape {shape}, and has {len(content):,} bytes")
+    stored.seek(0)
+    return npy.read_array(stored, allow_pickle=False)
 
 
 def _check_heading(manifest: object) -> None:
@@ -106,15 +125,21 @@ def writing(path: Path) -> Iterator[None]:
         raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
+def file_at(path: Path) -> Path:
+    """Where a file of that name is or can be, past any links."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise StorageError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if not target.parent.is_dir():
+        raise StorageError(f"Cannot write {path}: there is no folder {target.parent}.")
+    return target
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Yield a new file, which takes the place of `path` only once all of it is on the disk."""
     with writing(path):
-        target = Path(os.path.realpath(path))
-        if target.exists() and not target.is_file():
-            raise StorageError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-        if not target.parent.is_dir():
-            raise StorageError(f"Cannot write {path}: there is no folder {target.parent}.")
+        target = file_at(path)
         partial = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.partial")
         try:
             with open(partial, "xb") as file:

@@ -6,13 +6,15 @@ run this is. Each other holds the results of some consecutive windows.
 
 import contextlib
 import io
+import mmap
 import os
 import struct
-import sys
 import time
 import warnings
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -22,7 +24,8 @@ from mgarchjax.estimation.estimates import Arrays
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.storage import archive
-from mgarchjax.storage.archive import CHECKPOINT_SIGNATURE, Document
+from mgarchjax.storage.agreement import gives_refits
+from mgarchjax.storage.archive import CHECKPOINT_SIGNATURE, ZIP_SIGNATURE, Document
 from mgarchjax.storage.identity import differences, identity_of
 from mgarchjax.storage.sections import decode_results, encode_results, labels_of
 
@@ -34,34 +37,52 @@ _SECONDS_BETWEEN_SYNCS = 5.0
 class Checkpoint:
     """An open checkpoint. Read all of `finished` before the first `add`."""
 
-    def __init__(self, path: Path, file: IO[bytes], labels: list[str]) -> None:
-        self._path, self._file, self._labels = path, file, labels
+    def __init__(
+        self, path: Path, file: IO[bytes], labels: list[str], agrees: Callable[[int, Arrays], bool]
+    ) -> None:
+        self._path, self._file, self._labels, self._agrees = path, file, labels, agrees
         self._synced = time.monotonic()
 
     def finished(self) -> Iterator[tuple[slice, Arrays]]:
-        """The windows of earlier runs. A record that was cut short is dropped, to be done again."""
-        while True:
-            start = self._file.tell()
+        """The windows of earlier runs. A record that is cut short or damaged is dropped, to be done
+        again, and those after it move up.
+        """
+        kept = self._file.tell()
+        for start, content in self._sound_records():
             with archive.reading(self._path):
-                try:
-                    record = _read_record(self._file)
-                except EOFError:
-                    break
-                if record is not None:
-                    results = decode_results(record["results"], self._labels)
-                    windows = slice(record["first"], record["first"] + len(results["theta"]))
-            if record is None:
+                record = archive.read_document(io.BytesIO(content))
+                first, results = record["first"], decode_results(record["results"], self._labels)
+            if not self._agrees(first, results):
+                raise _of_another_run(
+                    self._path, ["the model's code, or a function in it, gives other results now"]
+                )
+            if start != kept:
+                with archive.writing(self._path):
+                    self._file.seek(kept)
+                    self._file.write(_framed(content))
+            kept += _FRAME.size + len(content)
+            yield slice(first, first + len(results["theta"])), results
+        with archive.writing(self._path):
+            self._file.seek(kept)
+            self._file.truncate()
+
+    def _sound_records(self) -> Iterator[tuple[int, bytes]]:
+        start = self._file.tell()
+        while True:
+            with archive.reading(self._path):
+                found = _next_record(self._file, start)
+                damaged = found[0] > start if found else not _is_cut_short(self._file, start)
+            if damaged:
                 warnings.warn(
                     f"The checkpoint {self._path} is damaged after byte {start:,}. The refits "
-                    "that it held from there on are done again.",
+                    "that were lost there are done again.",
                     MGARCHWarning,
-                    stacklevel=3,
+                    stacklevel=4,
                 )
-                break
-            yield windows, results
-        with archive.writing(self._path):
-            self._file.seek(start)
-            self._file.truncate()
+            if found is None:
+                return
+            yield found
+            start = found[0] + _FRAME.size + len(found[1])
 
     def add(self, windows: slice, results: Arrays) -> None:
         document = {"first": int(windows.start), "results": encode_results(results, self._labels)}
@@ -80,67 +101,104 @@ def open_checkpoint(
     """Start a checkpoint, or go on with one of the same run. Any other file is left untouched."""
     path = archive.as_path(location)
     identity = identity_of(plan, schedule, stderr, panel, exog)
+    with _locked(path):
+        with archive.writing(path):
+            if not path.is_file() or not path.stat().st_size:
+                with archive.replacing(path) as new:
+                    new.write(CHECKPOINT_SIGNATURE + _record("checkpoint", identity))
+            file = open(path, "r+b")  # noqa: SIM115
+        try:
+            with archive.reading(path):
+                changed = differences(_read_identity(file), identity, plan)
+            if changed:
+                raise _of_another_run(path, changed)
+            agrees = partial(gives_refits, plan.model, schedule, panel, exog)
+            yield Checkpoint(path, file, labels_of(plan, panel, exog), agrees)
+        finally:
+            # Every record was flushed, so closing can only repeat an error that `add` has raised.
+            with contextlib.suppress(OSError):
+                file.close()
+
+
+def _of_another_run(path: Path, changed: list[str]) -> StorageError:
+    return StorageError(
+        f"The checkpoint {path} belongs to another run: {'; '.join(changed)}. Run with the same "
+        "data and settings, or give another path, or delete the file."
+    )
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The lock is a file of its own, as it must be held before the checkpoint is made."""
+    import filelock  # It takes 30 ms, and few runs need it.
+
     with archive.writing(path):
-        if not path.is_file() or not path.stat().st_size:
-            with archive.replacing(path) as new:
-                new.write(CHECKPOINT_SIGNATURE + _record("checkpoint", identity))
-        file = open(path, "r+b")  # noqa: SIM115
+        target = archive.file_at(path)
+    lock = filelock.FileLock(target.with_name(f".{target.name[:200]}.lock"), blocking=False)
     try:
-        _lock(file, path)
-        with archive.reading(path):
-            changed = differences(_read_identity(file), identity, plan)
-        if changed:
-            raise StorageError(
-                f"The checkpoint {path} belongs to another run: {'; '.join(changed)}. Run with "
-                "the same data and settings, or give another path, or delete the file."
-            )
-        yield Checkpoint(path, file, labels_of(plan, panel, exog))
-    finally:
-        # Every record was flushed, so closing can only repeat an error that `add` has raised.
-        with contextlib.suppress(OSError):
-            file.close()
-
-
-def _lock(file: IO[bytes], path: Path) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        lock.acquire()
+    except filelock.Timeout:
         raise StorageError(
             f"Another run is using the checkpoint {path}. Wait for it, or give another path."
         ) from None
-    except OSError:
-        pass  # Some network file systems have no locks.
+    except (OSError, NotImplementedError) as error:
+        # Some network file systems have no locks. Any other cause will stop the writing too.
+        if path.exists() or os.access(target.parent, os.W_OK):
+            warnings.warn(
+                f"The checkpoint {path} cannot be locked ({error}). Let no other run use it.",
+                MGARCHWarning,
+                stacklevel=2,
+            )
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _read_identity(file: IO[bytes]) -> Document:
     if not CHECKPOINT_SIGNATURE.startswith(file.read(len(CHECKPOINT_SIGNATURE))):
         raise StorageError("it is not a checkpoint, and has been left as it is. Give another path.")
-    with contextlib.suppress(EOFError):
-        if identity := _read_record(file):
-            return identity
+    if content := _record_at(file, file.tell()):
+        return archive.read_document(io.BytesIO(content))
     raise StorageError("the checkpoint is truncated or damaged at its start. Delete it.")
 
 
 def _record(kind: str, document: Document) -> bytes:
     buffer = io.BytesIO()
     archive.write_document(buffer, kind, document)
-    content = buffer.getvalue()
+    return _framed(buffer.getvalue())
+
+
+def _framed(content: bytes) -> bytes:
     return _FRAME.pack(len(content), zlib.crc32(content)) + content
 
 
-def _read_record(file: IO[bytes]) -> Document | None:
-    """The next record; `None` if it is damaged, and `EOFError` if the file ends first."""
-    frame = file.read(_FRAME.size)
-    if len(frame) < _FRAME.size:
-        raise EOFError
-    length, checksum = _FRAME.unpack(frame)
-    if length > os.fstat(file.fileno()).st_size - file.tell():
-        raise EOFError
-    content = file.read(length)
-    if not content or zlib.crc32(content) != checksum:
+def _record_at(file: IO[bytes], start: int) -> bytes | None:
+    """The content of the record that begins there, if it is whole and sound."""
+    room = file.seek(0, os.SEEK_END) - file.seek(start) - _FRAME.size
+    if room < 0:
         return None
-    return archive.read_document(io.BytesIO(content))
+    length, checksum = _FRAME.unpack(file.read(_FRAME.size))
+    content = file.read(length) if length <= room else b""
+    return (
+        content if content.startswith(ZIP_SIGNATURE) and zlib.crc32(content) == checksum else None
+    )
+
+
+def _next_record(file: IO[bytes], start: int) -> tuple[int, bytes] | None:
+    """The first sound record from `start` on. Past damage, one is found by its zip signature."""
+    while (content := _record_at(file, start)) is None:
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+            start = whole.find(ZIP_SIGNATURE, start + _FRAME.size + 1) - _FRAME.size
+        if start < 0:
+            return None
+    return start, content
+
+
+def _is_cut_short(file: IO[bytes], start: int) -> bool:
+    """Whether all from `start` on is what a killed run leaves: nothing, or a part of one record."""
+    file.seek(start)
+    frame, rest = file.read(_FRAME.size), file.read()
+    if len(frame) < _FRAME.size:
+        return True
+    return _FRAME.unpack(frame)[0] > len(rest) and not zipfile.is_zipfile(io.BytesIO(rest))

@@ -15,7 +15,7 @@ import numpy as np
 from mgarchjax.declarations.description import Description
 from mgarchjax.errors import StorageError
 from mgarchjax.models.catalogue import SAVED_CLASSES
-from mgarchjax.runtime.folders import PACKAGE
+from mgarchjax.runtime.folders import is_ours
 from mgarchjax.storage.archive import Document
 from mgarchjax.storage.labels import decode_label, encode_label
 
@@ -30,13 +30,13 @@ def encode_description(value: object) -> Any:
             field.name: encode_description(getattr(value, field.name))
             for field in dataclasses.fields(value)
         }
-        origin = {} if _is_ours(kind) else {"defined_in": kind.__module__}
+        origin = {} if is_ours(kind) else {"defined_in": kind.__module__}
         return {"class": kind.__name__, "fields": fields} | origin
     if isinstance(value, tuple):
         return [encode_description(item) for item in value]
     if value is None or isinstance(value, str | int | float | np.bool_ | np.integer | np.floating):
         return encode_label(value)
-    # A function, say. Its name is enough to tell whether a model given later is the same one.
+    # A function, say. Its name is a first check of a model given later. See `agreement.py`.
     text = getattr(value, "__qualname__", None) or repr(value)
     return {"unsaved": re.sub(r" at 0x\w+", "", text)}
 
@@ -89,7 +89,7 @@ def describes(saved: Any, value: object, *, renamed: bool = False) -> bool:
         return False
     own, fields = "defined_in" in saved, dataclasses.fields(value)
     return (
-        own != _is_ours(type(value))
+        own != is_ours(type(value))
         and (saved["class"] == type(value).__name__ or (own and renamed))
         and set(saved["fields"]) <= {field.name for field in fields}
         and all(
@@ -114,13 +114,16 @@ def as_text(saved: Any) -> str:
         return f"{saved['class']}({', '.join(f'{k}={as_text(v)}' for k, v in fields.items())})"
 
 
+def holds_code(saved: Any) -> bool:
+    """Whether a field is known by its name alone."""
+    if isinstance(saved, dict):
+        return "unsaved" in saved or holds_code(list(saved.get("fields", {}).values()))
+    return isinstance(saved, list) and any(map(holds_code, saved))
+
+
 def _default(field: dataclasses.Field) -> object:
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == PACKAGE.name
 
 
 def _subclasses(kind: type[Description]) -> Iterator[type]:
@@ -141,7 +144,7 @@ def _users_class(name: str, module: str, preferred: type | None) -> type:
     if preferred is not None and preferred.__name__ == name:
         return preferred
     found = {
-        kind for kind in _subclasses(Description) if kind.__name__ == name and not _is_ours(kind)
+        kind for kind in _subclasses(Description) if kind.__name__ == name and not is_ours(kind)
     }
     found = {kind for kind in found if kind.__module__ == module} or found
     # A notebook cell that is run again leaves its earlier classes behind.

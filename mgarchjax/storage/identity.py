@@ -13,6 +13,8 @@ from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.status import some_of
 from mgarchjax.optimisers.optax_solver import OptaxSolver
+from mgarchjax.optimisers.optax_steps import first_state, next_move
+from mgarchjax.runtime.tracing import standard_settings
 from mgarchjax.storage.archive import Document
 from mgarchjax.storage.descriptions import as_text, describes
 from mgarchjax.storage.records import encode_windows
@@ -88,9 +90,6 @@ def _data_differences(what: str, saved: Document, now: Document) -> list[str]:
 
 def _trial_path(optimizer: "GradientTransformation") -> np.ndarray:
     """An Optax optimiser is a pair of closures, known only by its steps on a fixed problem."""
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer)
 
     def bowl(point: jax.Array) -> jax.Array:
         return (jnp.array([0.1, 0.5, 1.0]) * point**2).sum()
@@ -100,13 +99,13 @@ def _trial_path(optimizer: "GradientTransformation") -> np.ndarray:
     ) -> tuple[tuple[jax.Array, PyTree], jax.Array]:
         point, state = carry
         value, slope = jax.value_and_grad(bowl)(point)
-        move, state = optimizer.update(slope, state, point, value=value, grad=slope, value_fn=bowl)
+        move, state = next_move(optimizer, state, point, value, slope, bowl)
         return (point + move, state), point + move
 
-    with jax.enable_x64(True):
+    with standard_settings():
         start = jnp.array([3.0, -2.0, 1.0])
         return np.asarray(
-            jax.lax.scan(step, (start, optimizer.init(start)), length=_TRIAL_STEPS)[1]
+            jax.lax.scan(step, (start, first_state(optimizer, start)), length=_TRIAL_STEPS)[1]
         )
 
 

@@ -26,6 +26,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "uuid": (UUID, str, UUID),
 }
 _MISSING = {"NaT": pd.NaT, "NA": pd.NA}
+_LONGEST_INNER_RANGE = 10**8
 
 
 def encode_label(label: Any) -> Any:
@@ -83,6 +84,14 @@ def decode_index(saved: Document) -> pd.Index:
     return _decode_entries(saved).set_names([decode_label(name) for name in saved["names"]])
 
 
+def _decode_part(saved: Document) -> pd.Index:
+    """An index within another, which pandas may spell out even if it is a range."""
+    index = decode_index(saved)
+    if isinstance(index, pd.RangeIndex) and len(index) > _LONGEST_INNER_RANGE:
+        raise ValueError(f"an index declares {len(index):,} labels")
+    return index
+
+
 def _encode_entries(index: pd.Index) -> Document:
     if isinstance(index, pd.RangeIndex):
         return {"type": "range", "start": index.start, "stop": index.stop, "step": index.step}
@@ -120,12 +129,12 @@ def _decode_entries(saved: Document) -> pd.Index:
         case "range":
             return pd.RangeIndex(saved["start"], saved["stop"], saved["step"])
         case "levels":
-            return pd.MultiIndex([decode_index(level) for level in saved["levels"]], saved["codes"])
+            return pd.MultiIndex([_decode_part(level) for level in saved["levels"]], saved["codes"])
         case "categories":
-            dtype = pd.CategoricalDtype(decode_index(saved["categories"]), saved["ordered"])
+            dtype = pd.CategoricalDtype(_decode_part(saved["categories"]), saved["ordered"])
             return pd.CategoricalIndex(pd.Categorical.from_codes(saved["codes"], dtype=dtype))
         case "intervals":
-            left, right = decode_index(saved["left"]), decode_index(saved["right"])
+            left, right = _decode_part(saved["left"]), _decode_part(saved["right"])
             return pd.IntervalIndex.from_arrays(left, right, saved["closed"])
         case "periods":
             return pd.PeriodIndex.from_ordinals(saved["values"], freq=saved["frequency"])

@@ -1,15 +1,18 @@
 """A fit and a rolling run as plain records, and as files."""
 
+import warnings
 from typing import NamedTuple
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
-from mgarchjax.errors import StorageError
+from mgarchjax.errors import MGARCHWarning, StorageError
 from mgarchjax.estimation.estimates import Arrays, Estimates
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.storage import archive
+from mgarchjax.storage.agreement import agree, gives_refits, witness_of_fit
 from mgarchjax.storage.archive import Document
+from mgarchjax.storage.descriptions import holds_code
 from mgarchjax.storage.sections import (
     decode_inputs,
     decode_results,
@@ -26,6 +29,15 @@ class FitRecord(NamedTuple):
     estimates: Estimates
     estimation_rows: int
 
+    def witness(self) -> Arrays:
+        theta, rows = self.estimates.theta, self.estimation_rows
+        return witness_of_fit(self.plan.model, theta, self.panel, self.exog, rows)
+
+    def agrees(self, document: Document) -> bool:
+        if "witness" in document:
+            return agree(document["witness"], self.witness(), searched=False)
+        return agree(self.estimates.arrays, self.witness(), searched=True)
+
 
 class RollingRecord(NamedTuple):
     plan: Plan
@@ -34,6 +46,9 @@ class RollingRecord(NamedTuple):
     exog: Panel
     arrays: Arrays
 
+    def agrees(self, document: Document) -> bool:
+        return gives_refits(self.plan.model, self.schedule, self.panel, self.exog, 0, self.arrays)
+
 
 def save_fit(record: FitRecord, path: object) -> None:
     inputs = (record.plan, record.panel, record.exog)
@@ -41,6 +56,8 @@ def save_fit(record: FitRecord, path: object) -> None:
         "estimation_rows": record.estimation_rows,
         "results": encode_results(record.estimates.arrays, labels_of(*inputs)),
     }
+    if witness := record.witness():
+        document["witness"] = witness
     archive.save_document(path, "fit", document)
 
 
@@ -63,13 +80,28 @@ def read_record(path: object, model: Model | type[Model] | None) -> FitRecord | 
     with archive.reading(source), open(source, "rb") as file:
         _check_signature(file.read(len(archive.CHECKPOINT_SIGNATURE)))
         document = archive.read_document(file)
-        if document["kind"] == "fit":
-            return _decode_fit(document, *decode_inputs(document, model))
-        if document["kind"] == "rolling":
-            return _decode_rolling(document, *decode_inputs(document, model))
-        raise StorageError(
-            f"it holds a {document['kind']}, which this release cannot open. Upgrade mgarchjax."
+        record = _decode(document, model)
+    if not record.agrees(document):
+        fault = f"{record.plan.model!r}, as it is now defined, does not give the saved results"
+        if holds_code(document["settings"]["model"]):
+            raise StorageError(f"Cannot read {source}: {fault}. Pass the function that made them.")
+        warnings.warn(
+            f"{source}: {fault}. The estimates are those of the model as it was, and whatever is "
+            "computed from them uses the new one. Define it as it was, or fit it again.",
+            MGARCHWarning,
+            stacklevel=3,
         )
+    return record
+
+
+def _decode(document: Document, model: Model | type[Model] | None) -> FitRecord | RollingRecord:
+    if document["kind"] == "fit":
+        return _decode_fit(document, *decode_inputs(document, model))
+    if document["kind"] == "rolling":
+        return _decode_rolling(document, *decode_inputs(document, model))
+    raise StorageError(
+        f"it holds a {document['kind']}, which this release cannot open. Upgrade mgarchjax."
+    )
 
 
 def _check_signature(start: bytes) -> None:
@@ -88,6 +120,8 @@ def _decode_fit(document: Document, plan: Plan, panel: Panel, exog: Panel) -> Fi
     saved = decode_results(document["results"], labels_of(plan, panel, exog))
     # `[()]` makes a scalar of an array without axes, as it was before it was saved.
     estimates = Estimates.of({name: values[()] for name, values in saved.items()})
+    if not 0 < document["estimation_rows"] <= len(panel.values):
+        raise ValueError("it was estimated on more rows than it has")
     return FitRecord(plan, panel, exog, estimates, document["estimation_rows"])
 
 

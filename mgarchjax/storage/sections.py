@@ -147,6 +147,8 @@ def _encode_panel(panel: Panel, shares_index: bool = False) -> Document:
 def _decode_panel(saved: Document, returns: Panel | None = None) -> Panel:
     index = returns.index if returns and saved["index"] is None else decode_index(saved["index"])
     columns = decode_index(saved["columns"])
-    if saved["values"].shape != (len(index), len(columns)):
+    rows = len(returns.values if returns else index)
+    shapes = {saved["values"].shape, (len(index), len(columns)), (rows, len(saved["names"]))}
+    if len(shapes) > 1 or not (returns or saved["values"].size):
         raise ValueError("the data and their labels differ in shape")
     return Panel(saved["values"], tuple(saved["names"]), index, columns)

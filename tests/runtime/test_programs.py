@@ -1,16 +1,19 @@
-import itertools
-import time
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from rich.progress import Progress
 
 import mgarchjax as mg
-from mgarchjax.estimation import filter_outputs
 from mgarchjax.estimation.search import search_chains
-from mgarchjax.runtime import cache
+from mgarchjax.methods.options import make_plan
+from mgarchjax.runs.fitting import check_sample, checked_data
+from mgarchjax.runs.progress import progress_bar
+from mgarchjax.runtime import programs, unstable
 from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.programs import Program
 
@@ -38,56 +41,68 @@ def test_fusing_changes_no_result():
 def test_the_whole_search_is_one_kernel_and_equals_the_plain_compilation(monkeypatch):
     fused = mg.fit(mg.GARCH(), SERIES)
     texts = [
-        each.as_text()
-        for key, each in search_chains._compiled.items()
-        if key[0].model == mg.GARCH()
+        kept.compiled.as_text()
+        for key, kept in search_chains._kept.items()
+        if key.static.model == mg.GARCH()
     ]
     entries = [text[text.index("\nENTRY") :] for text in texts if text]
     assert any("xla_cpu_small_call" in entry and " while(" not in entry for entry in entries)
     monkeypatch.setenv("MGARCHJAX_FUSE", "0")
-    monkeypatch.setattr(search_chains, "_compiled", type(search_chains._compiled)())
+    monkeypatch.setattr(search_chains, "_kept", {})
     plain = mg.fit(mg.GARCH(), SERIES)
     assert plain.loglik == pytest.approx(fused.loglik, abs=1e-9)
     # The two round differently, so they stop at different points within the search's tolerance.
     np.testing.assert_allclose(plain.params, fused.params, atol=1e-6)
 
 
-def test_a_kept_program_is_not_traced_again_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
+def scaled(factor, values):
+    return factor * values
+
+
+def test_the_process_lets_go_of_the_programs_that_have_been_idle_longest(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", weakref.WeakSet())
+    monkeypatch.setattr(programs, "_MOST_KERNELS", 3 * (programs._KERNELS_OF_OVERHEAD + 1))
+    first, second = Program(scaled), Program(scaled)
+    first(2, np.ones(2))
+    second(3, np.ones(2))
+    (idle,) = (weakref.ref(kept.compiled) for kept in second._kept.values())
+    for factor in (4, 5, 6):
+        assert first(2, np.ones(2))[0] == 2
+        assert second(factor, np.ones(2))[0] == factor
+    assert [key.static for each in (first, second) for key in each._kept] == [2, 5, 6]
+    gc.collect()
+    assert idle() is None
+
+
+def test_the_bar_says_when_a_program_is_compiling(monkeypatch):
+    bars, drawn = [], []
+    monkeypatch.setattr(Progress, "start", lambda bar: bars.append(bar))
+
+    def draw(*_):
+        with bars[0].console.capture() as screen:
+            bars[0].console.print(bars[0].get_renderable())
+        drawn.append("compiling" in screen.get())
+
+    with progress_bar("Fitting", 3, shown=True):
+        draw()
+        Program(draw)(None)
+        draw()
+    assert drawn == [False, True, False]
+
+
+def test_without_jit_a_model_sees_numbers_and_a_fit_is_the_same():
+    shocks = []
+
+    class Watched(mg.GARCH):
+        def step(self, params, state, shock):
+            if not unstable.is_traced(shock):
+                shocks.append(float(shock[0]))
+            return super().step(params, state, shock)
+
     fit = mg.fit(mg.GARCH(), SERIES)
-    monkeypatch.setattr(cache, "_folder", tmp_path)
-    static, unseen = (filter_outputs.persistence, fit.model), itertools.count(time.time())
-
-    def as_a_new_process(may_trace):
-        program = Program(filter_outputs._evaluate.function)
-        if may_trace:
-            # A constant that JAX's own cache has not seen.
-            lowered = jax.jit(lambda *args: (program.function(static, *args), next(unseen))).lower
-            program._lower = lambda static, args, fuse: lowered(*args)
-        if not may_trace:
-            program._lower = lambda *args, **options: pytest.fail("traced again")
-        return program(static, fit.params.to_numpy(), fit._sample)[0]
-
-    expected = fit.params["alpha1[DAX]"] + fit.params["beta1[DAX]"]
-    assert as_a_new_process(may_trace=True) == pytest.approx(expected)
-    assert as_a_new_process(may_trace=False) == pytest.approx(expected)
-    (file,) = tmp_path.iterdir()
-    file.write_bytes(file.read_bytes()[:-100])
-    assert as_a_new_process(may_trace=True) == pytest.approx(expected)
-    assert as_a_new_process(may_trace=False) == pytest.approx(expected)
-
-
-def test_a_users_code_is_never_keyed_by_its_name(tmp_path, monkeypatch):
-    class Mine(mg.GARCH):
-        pass
-
-    monkeypatch.setattr(cache, "_folder", tmp_path)
-    assert cache.file_for(mg.DCC(margins=Mine())) is None
-    assert cache.file_for(mg.DCC()) != cache.file_for(mg.DCC(margins=mg.GARCH(o=1)))
-
-
-def test_an_unwritable_cache_is_a_warning(tmp_path):
-    (tmp_path / "file").touch()
-    before = jax.config.jax_compilation_cache_dir
-    with pytest.warns(mg.MGARCHWarning, match="will not be kept"):
-        assert mg.enable_compilation_cache(tmp_path / "file" / "cache") is None
-    assert jax.config.jax_compilation_cache_dir == before
+    with jax.disable_jit():
+        assert Program(scaled)(7, np.ones(2))[0] == 7
+        np.testing.assert_array_equal(mg.fit(mg.GARCH(), SERIES).params, fit.params)
+        panel, exog = checked_data(Watched(), SERIES, None)
+        check_sample(make_plan(Watched(), panel, exog), panel, exog)
+    np.testing.assert_allclose(shocks, SERIES[:30] - SERIES[:30].mean(), atol=1e-12)

@@ -1,6 +1,7 @@
 import errno
 import signal
 
+import filelock
 import numpy as np
 import optax
 import pytest
@@ -90,6 +91,23 @@ def test_damaged_results_are_done_again(run, path, unbroken, assert_same_run):
     with pytest.warns(mg.MGARCHWarning, match="damaged after byte"):
         assert_same_run(run(), unbroken)
     assert_same_run(run(), unbroken)
+
+
+@pytest.mark.parametrize("record", [1, 5, CHAINS])
+@pytest.mark.parametrize("byte", [0, 2, 7, 9, 13], ids=["short", "long", "huge", "crc", "zip"])
+def test_a_flipped_bit_in_a_frame_loses_one_record_and_says_so(
+    record, byte, run, path, unbroken, computed, assert_same_run
+):
+    run()
+    content, start = bytearray(path.read_bytes()), len(b"mgarchjax checkpoint\n")
+    for _ in range(record):
+        start += 12 + int.from_bytes(content[start : start + 8], "little")
+    content[start + byte] ^= 16
+    path.write_bytes(content)
+    with pytest.warns(mg.MGARCHWarning, match=f"damaged after byte {start:,}"):
+        assert_same_run(run(), unbroken)
+    assert_same_run(run(), unbroken)
+    assert len(computed) == CHAINS + 1
 
 
 def test_the_file_is_only_appended_to(run, path, monkeypatch):
@@ -187,6 +205,30 @@ def test_two_runs_cannot_share_a_checkpoint(run, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "add", lambda *_: run())
     with pytest.raises(mg.StorageError, match="Another run is using"):
         run()
+
+
+def test_a_run_that_starts_while_another_makes_the_file_is_refused(run, path, monkeypatch):
+    replacing = checkpoint.archive.replacing
+
+    def after_a_rival(target):
+        monkeypatch.setattr(checkpoint.archive, "replacing", replacing)
+        (link := path.with_name("link")).symlink_to(path)
+        for name in (path, link):
+            with pytest.raises(mg.StorageError, match="Another run is using"):
+                run(checkpoint=name)
+        return replacing(target)
+
+    monkeypatch.setattr(checkpoint.archive, "replacing", after_a_rival)
+    assert run().converged.all()
+
+
+def test_a_file_system_without_locks_is_a_warning(run, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", no_locks)
+    with pytest.warns(mg.MGARCHWarning, match="cannot be locked"):
+        assert run().converged.all()
 
 
 def test_the_chains_left_are_grouped_whatever_the_earlier_cuts():

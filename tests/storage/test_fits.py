@@ -130,6 +130,54 @@ def test_a_model_whose_parameters_changed_is_refused(path):
         mg.load(path)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mg.GARCH(100_000, 1),
+        lambda: mg.GARCH(o=10**12),
+        lambda: Mine(1, 100_000),
+        lambda: mg.DCC(100_000, 1),
+        lambda: mg.BEKK(k=100_000),
+        lambda: mg.BEKK(400, 400, k=400),
+        lambda: mg.VEC(1, 100_000),
+        lambda: mg.DVEC(100_000, 1),
+        lambda: mg.MElAR(100_000, 1),
+        lambda: mg.VAR(100_000),
+        lambda: mg.VARMA(1, 100_000),
+    ],
+)
+def test_an_absurd_order_is_refused(make):
+    with pytest.raises(mg.ModelError, match="too large"):
+        make()
+
+
+def test_a_file_that_declares_an_absurd_order_is_refused(path):
+    rewrite(path, lambda manifest, _: manifest["settings"]["model"]["fields"].update(p=100_000))
+    with pytest.raises(mg.StorageError, match="p=100000 is too large"):
+        mg.load(path)
+
+
+def test_a_file_that_declares_a_huge_array_is_refused(path):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**8, 10**6)}
+    np.lib.format.write_array_header_1_0(huge := io.BytesIO(), header)
+    for content, message in [(huge.getvalue(), "the shape"), (bytes(2**26), "far more than")]:
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, member in (members | {"arrays/0.npy": content}).items():
+                archive.writestr(name, member)
+        with pytest.raises(mg.StorageError, match=f"damaged.*declares.*{message}"):
+            mg.load(path)
+
+
+def test_a_file_that_declares_a_huge_index_is_refused(path):
+    huge = {"type": "range", "start": 0, "stop": 10**13, "step": 1, "names": [None]}
+    index = {"type": "intervals", "left": huge, "right": huge, "closed": "left", "names": [None]}
+    rewrite(path, lambda manifest, _: manifest["returns"].update(index=index))
+    with pytest.raises(mg.StorageError, match="an index declares"):
+        mg.load(path)
+
+
 def test_a_newer_version_asks_for_an_upgrade(path):
     rewrite(path, lambda manifest, _: manifest.update(version=2, release="9.0"))
     with pytest.raises(mg.StorageError, match=r"version 2, from mgarchjax 9\.0.*Upgrade"):

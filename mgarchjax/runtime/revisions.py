@@ -1,0 +1,87 @@
+"""Notice when a user's model has been edited, so that nothing cached for it is used again.
+
+The class of a description has a `_revision`, which is part of the hash of its instances, and so of
+every key that holds one. It moves on when something that is watched traces to another program.
+"""
+
+import secrets
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar
+
+import equinox as eqx
+
+from mgarchjax.runtime.folders import is_ours
+from mgarchjax.runtime.reach import snapshot
+from mgarchjax.runtime.tracing import traces_of
+
+_lock = threading.RLock()
+
+
+class Revisable(eqx.Module):
+    # It is a class's attribute so that it travels to a Dask worker with a notebook's class.
+    _revision: ClassVar[int] = 0
+
+    def _family(self) -> Hashable:
+        """What it has in common with every description whose programs it may share."""
+        raise NotImplementedError
+
+
+@dataclass
+class _Watched:
+    owner: Revisable
+    probe: Callable[[], Hashable]
+    reach: Hashable
+    result: Hashable
+
+
+# It remembers more descriptions than any cache that it guards.
+@lru_cache(maxsize=2048)
+def _watched(family: Hashable) -> dict[Hashable, _Watched]:
+    return {}
+
+
+def users_parts(value: object) -> list[Revisable]:
+    """The descriptions within `value`, itself included, whose classes are not this package's."""
+    if isinstance(value, tuple):
+        return [part for item in value if type(item) is not int for part in users_parts(item)]
+    if not isinstance(value, Revisable):
+        return []
+    inner = users_parts(tuple(vars(value).values()))
+    return inner if is_ours(type(value)) else [value, *inner]
+
+
+def watch(owner: Revisable, key: Hashable, probe: Callable[[], Hashable]) -> None:
+    """Before anything is cached for `owner`, record what `probe` gives, for `refresh` to check."""
+    with _lock:
+        if (owner, key) not in _watched(owner._family()):
+            entry = _Watched(owner, probe, snapshot(owner), probe())
+            for part in users_parts(owner):
+                _watched(part._family())[owner, key] = entry
+
+
+def refresh(value: object) -> None:
+    """Give a new revision to each class within `value` that has been edited."""
+    for part in dict.fromkeys(users_parts(value)):
+        with _lock:
+            edited = next(filter(_is_edited, list(_watched(part._family()).values())), None)
+            for each in users_parts(edited and edited.owner):
+                type(each)._revision = secrets.randbits(60)
+
+
+def _is_edited(entry: _Watched) -> bool:
+    reach = snapshot(entry.owner)
+    if reach is None or reach != entry.reach:
+        if entry.probe() != entry.result:
+            return True
+        entry.reach = reach
+    return False
+
+
+def own_traces(value: object) -> AbstractContextManager[object]:
+    """A context for tracing `value`, in which JAX reuses no trace of another model or revision."""
+    parts = users_parts(value)
+    return traces_of(hash(tuple(parts))) if parts else nullcontext()

@@ -1,0 +1,71 @@
+"""Whether a user's model, as it is now defined, gives the results that were saved for it.
+
+A file holds neither a class's code nor a function in a field. But it holds estimates and what the
+model made of them, and that can be computed again.
+"""
+
+import numpy as np
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Rows, Sample
+from mgarchjax.data.panel import Panel
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.estimation import filter_outputs
+from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.windows import pad_rows
+from mgarchjax.runtime.revisions import users_parts
+
+# A search reports the likelihood before its last, small step.
+_LOGLIK_TOLERANCE = 1e-2
+# Another machine rounds differently.
+_TOLERANCE = 1e-7
+
+
+def _figures(model: Model, theta: Params, sample: Sample, exog: Rows) -> Arrays:
+    mean, covariance, _ = filter_outputs.forecasts(model, theta, sample, exog)
+    loglik = filtering.total_loglik(model, theta, sample)
+    return {"mean": mean, "covariance": covariance, "loglik": loglik}  # type: ignore[dict-item]
+
+
+def witness_of_fit(model: Model, theta: np.ndarray, panel: Panel, exog: Panel, rows: int) -> Arrays:
+    """Figures that depend on all of a user's model, and nothing for one of ours."""
+    if not users_parts(model):
+        return {}
+    sample = filter_outputs.padded_sample(panel.values, exog.values, rows)
+    return filter_outputs.evaluate(_figures, model, theta, sample, np.zeros((2, len(exog.names))))
+
+
+def agree(saved: Arrays, now: Arrays, searched: bool) -> bool:
+    """`searched` says that the saved likelihood is a search's own."""
+
+    def close(name: str) -> bool:
+        largest = np.nanmax(np.abs(saved[name]), initial=0)
+        slack = _LOGLIK_TOLERANCE if searched and name == "loglik" else 0
+        if name == "mean":  # It may be zero but for rounding.
+            largest += np.nanmax(np.abs(saved["covariance"]), initial=0) ** 0.5
+        return np.allclose(now[name], saved[name], 0, slack + _TOLERANCE * largest, equal_nan=True)
+
+    return all(map(close, saved.keys() & now.keys()))
+
+
+def gives_refits(
+    model: Model, schedule: Schedule, panel: Panel, exog: Panel, first: int, results: Arrays
+) -> bool:
+    """`results` are those of the windows from `first` on. The first with a fit is checked."""
+    fitted = np.flatnonzero(np.isfinite(results["loglik"]))
+    if not users_parts(model) or not len(fitted):
+        return True
+    place = fitted[0]
+    end = schedule.ends[first + place]
+    rows = slice(0 if schedule.expanding else end - schedule.window, end)
+    fields = (panel.values[rows], exog.values[rows], *np.ones((2, rows.stop - rows.start)))
+    sample = Sample._make(pad_rows(field, schedule.length) for field in fields)
+    ahead = pad_rows(exog.values[end:], schedule.horizon)
+    now = filter_outputs.evaluate(_figures, model, results["theta"][place], sample, ahead)
+    # Forecasts for rows past the end of the data are padding.
+    steps = slice(schedule.rows - end)
+    saved = {name: results[name][place, 0, steps] for name in ("mean", "covariance")}
+    now |= {name: now[name][steps] for name in saved}
+    return agree(saved | {"loglik": results["loglik"][place]}, now, searched=True)
