@@ -30,11 +30,15 @@ class Input:
     field: Annotated[
         str | None, flag("What to read where an asset has several columns.", metavar="NAME")
     ] = None
+    asset_column: Annotated[
+        str | None, flag("The column that names the assets of a long table.", metavar="NAME")
+    ] = None
     kind: Annotated[
-        Literal["prices", "returns"] | None, flag("What the values are. By default decided.")
+        Literal["prices", "returns", "levels"] | None,
+        flag("What the values are. Levels, such as yields, are differenced. By default decided."),
     ] = None
     missing: Annotated[
-        Literal["drop", "fill"] | None, flag("What to do on dates with a missing value.")
+        Literal["drop", "fill", "keep"] | None, flag("What to do on dates with a missing value.")
     ] = None
     na_values: Annotated[
         list[str] | None, flag("A word or number that means missing. Repeatable.", metavar="TEXT")
@@ -43,6 +47,10 @@ class Input:
         bool | None, flag("Whether 01/02/2024 is 1 February.", "--dayfirst/--no-dayfirst")
     ] = None
     date_format: Annotated[str | None, flag("A strptime format.", metavar="FORMAT")] = None
+    date_origin: Annotated[
+        Literal["excel", "r", "stata", "matlab", "python"] | None,
+        flag("The program whose count of days the dates are.", metavar="PROGRAM"),
+    ] = None
     decimal: Annotated[str | None, flag("The decimal mark: '.' or ','.", metavar="MARK")] = None
     separator: Annotated[
         str | None, flag("The character between cells, or 'tab'.", metavar="CHAR")

@@ -104,6 +104,10 @@ def clock_reading(text: str) -> tuple[float, float] | None:
     return 3600 * hour + 60 * minute + second, offset
 
 
+def month_number(name: str) -> float:
+    return _MONTHS.get(_plain(name).rstrip("."), float("nan"))
+
+
 def is_date(text: str) -> bool:
     """Whether the text is spelled like a date, with or without a time."""
     match = _DAY_AND_CLOCK.match(text.strip()) if len(text) < 80 else None
@@ -115,7 +119,9 @@ def is_date(text: str) -> bool:
 def _plain(text: str) -> str:
     text = text.lower()
     if not text.isascii():
-        letters = unicodedata.normalize("NFKD", re.sub("[‐‑–−]", "-", text))
+        letters = unicodedata.normalize(
+            "NFKD", re.sub("[년월일]", " ", re.sub("[‐‑–−]", "-", text))
+        )
         text = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return _FILLER.sub(" ", text).strip(" ,'")
 

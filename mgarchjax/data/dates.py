@@ -14,8 +14,6 @@ from mgarchjax.data.wording import option, quoted
 from mgarchjax.errors import DataError
 
 _MICROSECONDS = "datetime64[us]"
-_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
-_UNIX_EPOCH = np.datetime64("1970-01-01", "us")
 
 
 class UnreadableDateError(DataError):
@@ -73,30 +71,10 @@ def parse_dates(
         raise UnreadableDateError(f"{quoted(texts[row])} has no valid time of day", row)
     seconds, offsets = np.array(readings)[codes].T
     zoned = not np.isnan(offsets).any()
-    return Moments(days + _duration(seconds), _duration(offsets) if zoned else None)
+    return Moments(days + duration(seconds), duration(offsets) if zoned else None)
 
 
-def dates_from_numbers(numbers: np.ndarray, *, counts: bool) -> Moments | None:
-    """Read 20240131 and 202401 and, with `counts`, years, spreadsheet days and Unix times."""
-    low, high = numbers.min(), numbers.max()
-    whole = bool(np.all(numbers == np.round(numbers)))
-    spellings = [(10**4, "%Y%m%d"), (10**2, "%Y%m"), *([(1, "%Y")] if counts else [])]
-    for scale, spelling in spellings:
-        if whole and 1800 * scale <= low and high < 2200 * scale:
-            texts = numbers.astype(np.int64).astype(str)
-            dates = pd.to_datetime(texts, format=spelling, errors="coerce")
-            return None if dates.hasnans else Moments.of(dates)
-    steps = np.diff(numbers)
-    counts = counts and (whole or bool(np.all(steps >= 0) or np.all(steps <= 0)))
-    if counts and low >= 10_000 and high < 80_000:
-        return Moments(_SPREADSHEET_EPOCH + _duration(np.round(numbers * 86_400)))
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if counts and 3e8 * per_second <= high < 5e9 * per_second:
-            return Moments(_UNIX_EPOCH + _duration(numbers / per_second))
-    return None
-
-
-def _duration(seconds: np.ndarray) -> np.ndarray:
+def duration(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds * 1e6).astype("timedelta64[us]")
 
 

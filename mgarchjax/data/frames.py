@@ -9,30 +9,33 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api.types import infer_dtype
 
+from mgarchjax.data.date_numbers import DoubtfulOriginError, dates_from_numbers
 from mgarchjax.data.date_spellings import is_date
-from mgarchjax.data.dates import (
-    AmbiguousDatesError,
-    UnreadableDateError,
-    dates_from_numbers,
-    parse_dates,
-)
+from mgarchjax.data.dates import AmbiguousDatesError, UnreadableDateError, parse_dates
 from mgarchjax.data.limits import check_shape
 from mgarchjax.data.vocabulary import DATE_HEADINGS, keyword
-from mgarchjax.data.wording import label, listed, quoted
+from mgarchjax.data.wording import label, listed, named, quoted
 from mgarchjax.errors import DataError
 
 _REAL_KINDS = "fiu"
+# Under an unknown heading, only whole numbers from here up are looked at as dates.
+_SMALLEST_DATE = 10_000
 _REAL_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A frame that is not empty, with its dates, if it has any, in the index."""
+    library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, pd.Series):
         frame = data.to_frame("y1" if data.name is None else data.name)
-    elif type(data).__module__.partition(".")[0] == "polars":
+    elif library == "polars":
         frame = _from_polars(data)
+    elif library == "xarray":
+        frame = _from_xarray(data)
+    elif isinstance(data, pa.Table | pa.RecordBatch):
+        frame = data.to_pandas(date_as_object=False)
     elif isinstance(data, Mapping):
         frame = _from_mapping(data)
     else:
@@ -90,15 +93,26 @@ def _as_dates(labels: pd.Index) -> pd.Index | None:
         levels = (_as_dates(labels.get_level_values(level)) for level in range(labels.nlevels))
         return next((dates for dates in levels if dates is not None), None)
     if labels.dtype.kind in _REAL_KINDS:
-        numbers = labels.to_numpy(np.float64, na_value=np.nan)
-        moments = dates_from_numbers(numbers, counts=keyword(labels.name) in DATE_HEADINGS)
-        return None if moments is None else moments.instants().rename(labels.name)
+        return _numbered_dates(labels)
     known = labels.dropna()
     if known.empty or not is_date(str(known[0])):
         return None
     if labels.hasnans:
         raise _undated_row(labels)
     return _parse_labels(labels).rename(labels.name)
+
+
+def _numbered_dates(labels: pd.Index) -> pd.Index | None:
+    numbers = labels.to_numpy(np.float64, na_value=np.nan)
+    is_titled = keyword(labels.name) in DATE_HEADINGS
+    if not is_titled and np.all(np.abs(np.diff(numbers)) == 1) and numbers.max() < 1e5:
+        return None  # Row numbers, or a trend among regressors.
+    try:
+        reading = dates_from_numbers(numbers, is_titled=is_titled)
+    except DoubtfulOriginError:
+        # The order of the rows can be checked, whichever days these are.
+        return labels
+    return None if reading is None else reading[0].instants().rename(labels.name)
 
 
 def _parse_labels(labels: pd.Index) -> pd.DatetimeIndex:
@@ -121,9 +135,13 @@ def _undated_row(labels: pd.Index) -> DataError:
 def _index_by_date_column(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.empty:
         return frame
+    is_dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    first_row = frame.iloc[0].tolist()
     for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
         if dtype.kind in _REAL_KINDS and keyword(name) not in DATE_HEADINGS:
-            continue
+            first = first_row[position]
+            if is_dated or pd.isna(first) or not _SMALLEST_DATE <= first < np.inf or first % 1:
+                continue
         dates = _as_dates(pd.Index(frame.iloc[:, position]))
         if dates is not None:
             return frame.iloc[:, np.arange(frame.shape[1]) != position].set_axis(dates)
@@ -136,6 +154,27 @@ def _from_polars(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_frame"):
         data = data.to_frame(data.name or "y1")
     return data.to_pandas()
+
+
+def _from_xarray(data: Any) -> pd.DataFrame:
+    """The dimension that has dates gives the rows, wherever it stands."""
+    if hasattr(data, "data_vars"):
+        arrays = list(data.values())
+        data = data.to_dataarray().T if len(arrays) > 1 else next(iter(arrays), None)
+    if len(dimensions := getattr(data, "dims", ())) not in (1, 2):
+        raise DataError(
+            f"Expected the dimensions time and asset, but got {named(dimensions) or 'none'}. "
+            "Select one variable, and one value of each other dimension."
+        )
+    times = [each for each in data.coords.values() if each.ndim == 1 and each.dtype.kind == "M"]
+    # An asset may have a date too, such as that of its listing.
+    time = max(times, key=lambda each: (each.name in data.dims, each.size), default=None)
+    data = data if time is None else data.transpose(*time.dims, ...)
+    rows, *others = data.dims
+    frame = _from_array(data.to_numpy())
+    index = data.indexes.get(rows, frame.index) if time is None else time.to_index()
+    names = data.indexes.get(others[0], frame.columns) if others else [data.name or "y1"]
+    return frame.set_axis(index).set_axis(list(names), axis=1)
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:

@@ -2,10 +2,12 @@
 
 import re
 
+_PUNCTUATION = re.compile(r"[\W_]+")
+
 
 def keyword(heading: object) -> str:
     """A heading without its case, spaces and punctuation, as the lists below spell it."""
-    return re.sub(r"[\W_]+", "", str(heading).casefold())
+    return _PUNCTUATION.sub("", str(heading).casefold())
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -19,9 +21,9 @@ DATE_HEADINGS = frozenset(
     )
 )
 CLOCK_HEADINGS = frozenset(_words("time zeit uhrzeit heure hora"))
-COUNTER_HEADINGS = frozenset(("", *_words("unnamed0 x t n no nr obs row index id")))
 ASSET_HEADINGS = _words("ticker symbol tic ric asset instrument security stock isin permno cusip")
 VAGUE_ASSET_HEADINGS = _words("id code name series seriesid variable currency gvkey")
+PERMANENT_HEADINGS = _words("permno gvkey")
 
 VOLUME_FIELDS = _words("volume volumen pxvolume turnover umsatz")
 RETURN_FIELDS = _words("logreturn logreturns logret return returns ret rendite")

@@ -58,3 +58,18 @@ def refusal(write, capsys):
         return str(caught.value)
 
     return message
+
+
+@pytest.fixture
+def bars():
+    """Make one asset's quotes from a path of eight trades a day, with a gap overnight."""
+
+    def make(rng, dates, level=100.0, gap=0.5, digits=2):
+        steps = rng.standard_t(5, (len(dates), 9)) * [gap, *[8**-0.5] * 8] / 100
+        path = (level * np.exp(steps.cumsum()).reshape(steps.shape)).round(digits)
+        volume = np.exp(13 + rng.normal(0, 0.3, len(dates))).astype(int)
+        quotes = [path[:, 0], path.max(axis=1), path.min(axis=1), path[:, -1], volume]
+        names = ["open", "high", "low", "close", "volume"]
+        return pd.DataFrame(dict(zip(names, quotes, strict=True)), dates)
+
+    return make

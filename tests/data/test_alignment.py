@@ -1,6 +1,7 @@
 """Prices or returns, and what happens to missing values."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from mgarchjax.data.reading import read_returns
@@ -98,3 +99,111 @@ def test_a_short_column_gives_a_warning(prices, returns, reads_as):
 def test_assets_that_never_meet(prices, refusal):
     prices.iloc[30:, 0] = prices.iloc[:30, 1] = np.nan
     assert "'USD' ends at 2024-02-12 and 'JPY' starts at 2024-02-13" in refusal(prices.to_csv())
+
+
+@pytest.mark.parametrize("code", [-66, -77, -88, -99])
+@pytest.mark.parametrize("unit", [1, 0.01])
+def test_short_codes_among_small_returns_are_missing(returns, reads_as, capsys, code, unit):
+    returns *= unit
+    returns.iloc[5, 0] = code
+    reads_as(returns.to_csv(), returns.drop(returns.index[5]), missing="drop")
+    assert f"took {code} as missing in 'USD'" in capsys.readouterr().err
+
+
+def test_a_short_code_among_basis_points_is_a_value(returns, reads_as):
+    returns = (30 * returns).round()
+    returns.iloc[5, 0] = -66
+    reads_as(returns.to_csv(), returns)
+
+
+def test_holes_can_be_kept(prices, returns, reads_as, capsys):
+    for frame in (prices, returns):
+        frame.iloc[:10, 0] = frame.iloc[-5:, 2] = frame.iloc[20, 1] = np.nan
+    reads_as(returns.to_csv(), returns, missing="keep")
+    assert "kept 16 missing returns as NaN" in capsys.readouterr().err
+    expected = 100 * np.log(prices / prices.shift()).iloc[1:]
+    assert expected["JPY"].isna().sum() == 2
+    reads_as(prices.to_csv(), expected, missing="keep")
+    reads_as(prices.to_csv(), prices.diff().iloc[1:], missing="keep", kind="levels")
+
+
+def test_kept_holes_leave_out_a_holiday_of_all_and_need_no_common_period(prices, reads_as):
+    prices.iloc[30:, 0] = prices.iloc[:30, 1] = prices.iloc[9] = np.nan
+    expected = 100 * np.log(prices.dropna(how="all")).diff().iloc[1:]
+    reads_as(prices.to_csv(), expected, missing="keep")
+
+
+def test_a_negative_price_is_refused_among_kept_holes(prices, refusal):
+    prices.iloc[3, 0], prices.iloc[5, 1] = np.nan, -1
+    assert "'JPY' is -1 at 2024-01-09" in refusal(prices.to_csv(), missing="keep")
+
+
+def redated(frame, frequency, start="2000-01-01"):
+    dates = pd.date_range(start, periods=len(frame), freq=frequency, unit="us")
+    return frame.set_axis(pd.DatetimeIndex(dates, freq=None, name="Date"))
+
+
+@pytest.mark.parametrize(
+    ("first", "last"), [("MS", "BME"), ("QS", "QE"), ("YS", "BYE"), ("W-MON", "W-FRI")]
+)
+@pytest.mark.parametrize("heading", [None, "rate"])
+def test_files_join_on_the_period(prices, returns, reads_as, write, capsys, first, last, heading):
+    for table in (prices, returns):
+        files = [
+            write(redated(table[n].rename(heading or n), frequency).to_csv(), f"{n}.csv")
+            for n, frequency in zip(table, (first, last, last), strict=True)
+        ]
+        reads_as(files, returns.set_axis(redated(table, first).index[-len(returns) :]))
+        assert "joined the assets on the" in capsys.readouterr().err
+
+
+def test_month_ends_that_agree_keep_their_dates(returns, reads_as, write):
+    returns = redated(returns, "BME")
+    reads_as(
+        [write(returns[n][k:].to_csv(), f"{n}.csv") for k, n in enumerate(returns)], returns[2:]
+    )
+
+
+@pytest.mark.parametrize("missing", [None, "drop", "fill"])
+def test_daily_and_monthly_returns_are_not_joined(returns, refusal, write, missing):
+    daily = redated(pd.concat([returns["USD"]] * 9), "B")
+    files = [
+        write(daily.to_csv(), "a.csv"),
+        write(redated(returns["JPY"], "BME").to_csv(), "b.csv"),
+    ]
+    assert "'USD' are for a day or less and those of 'JPY' for a month" in refusal(
+        files, missing=missing
+    )
+
+
+def test_filling_is_not_advised_for_much_of_a_column(returns, refusal):
+    returns.iloc[1:-1:2, 0] = np.nan
+    assert "fill" not in refusal(returns.to_csv()).rpartition(".csv")[2]
+
+
+@pytest.mark.parametrize(("factor", "is_said"), [(0.01, True), (0.2, False), (1, False)])
+def test_files_in_percent_and_in_decimals_are_said(
+    returns, reads_as, write, capsys, factor, is_said
+):
+    returns["JPY"] *= factor
+    reads_as([write(returns[name].to_csv(), f"{name}.csv") for name in returns], returns)
+    assert ("'JPY.csv' look like decimals" in capsys.readouterr().err) == is_said
+
+
+@pytest.mark.parametrize(
+    ("factor", "terms"), [(1 / 2, "2 for 1"), (1 / 7, "7 for 1"), (10, "1 for 10"), (0.45, None)]
+)
+def test_an_unadjusted_split_is_said_and_kept(prices, write, capsys, factor, terms):
+    prices.loc["2024-02-01":, "JPY"] *= factor
+    logs = 100 * np.log(prices).diff().iloc[1:]
+    simple = prices.pct_change().iloc[1:]
+    for table, expected in [(prices, logs), (logs, logs), (simple, simple)]:
+        np.testing.assert_allclose(read_returns(write(table.to_csv())), expected, atol=1e-11)
+        notes = capsys.readouterr().err
+        assert f"'JPY' at 2024-02-01 ({terms})" in notes if terms else "looks like" not in notes
+
+
+def test_a_crash_among_other_large_moves_is_no_split(returns, reads_as, capsys):
+    returns.iloc[20:23, 0] = [-15, -69, 20]
+    reads_as(returns.to_csv(), returns)
+    assert "looks like" not in capsys.readouterr().err

@@ -25,6 +25,8 @@ def dated(frame, dates, heading="Date"):
         "%b %d, %Y",
         "%A, %d %B %Y",
         "%Y年%m月%d日",
+        "%Y년 %m월 %d일",
+        "%Y%m%d1600",
         "%Y-%m-%d 16:00",
         "%Y-%m-%dT00:00:00.000Z",
         "%Y-%m-%d 00:00:00+09:00",
@@ -122,3 +124,102 @@ def test_daily_files_from_different_zones_join_on_the_local_day(prices, returns,
     zones = {"USD": "America/New_York", "JPY": "Asia/Tokyo", "KRW": "Asia/Seoul"}
     files = [write(prices[n].tz_localize(zone).to_csv(), f"{n}.csv") for n, zone in zones.items()]
     reads_as(files, returns)
+
+
+def day_numbers(dates, origin):
+    return (dates - pd.Timestamp(origin)).days
+
+
+@pytest.mark.parametrize("heading", ["date", "Päivä", ""])
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("origin", "shift"), [("1899-12-30", 0), ("1970-01-01", 0), ("1970-01-01", 719_529)]
+)
+def test_weekends_show_where_a_count_of_days_starts(
+    prices, returns, reads_as, heading, step, origin, shift
+):
+    prices = prices[::step]
+    reads_as(dated(prices, day_numbers(prices.index, origin) + shift, heading), returns)
+
+
+@pytest.mark.parametrize(
+    ("name", "origin"), [("r", "1970-01-01"), ("stata", "1960-01-01"), ("excel", "1899-12-30")]
+)
+def test_an_origin_in_doubt_is_asked_for(returns, reads_as, refusal, name, origin):
+    first = pd.Timestamp(origin) + pd.Timedelta(days=15_000)
+    returns.index = pd.DatetimeIndex(first + pd.to_timedelta(7 * np.arange(59), "D"), name="Date")
+    text = dated(returns, day_numbers(returns.index, origin), "week")
+    assert f"{first.date()} with date_origin='{name}' (--date-origin {name})" in refusal(text)
+    reads_as(text, returns, date_origin=name)
+
+
+def test_consecutive_numbers_order_the_rows_and_may_be_dated(returns, reads_as, capsys):
+    returns.index = pd.DatetimeIndex(
+        pd.date_range("2011-01-26", periods=59), freq=None, name="Date"
+    )
+    text = dated(returns[::-1], 15_058 - np.arange(59), "Nap")
+    reads_as(text, returns.reset_index(drop=True))
+    assert "--date-origin" in capsys.readouterr().err
+    reads_as(text, returns, date_origin="r")
+
+
+def test_other_steady_numbers_order_the_rows(prices, returns, reads_as):
+    text = dated(prices[::-1], prices.index[::-1].strftime("%y%m%d"), "Tarih")
+    reads_as(text, returns.reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    ("frequency", "columns"),
+    [
+        ("MS", lambda dates: {"a": 100 * dates.year + dates.month}),
+        ("MS", lambda dates: {"a": dates.month, "b": dates.year}),
+        ("QS", lambda dates: {"a": 10 * dates.year + dates.quarter}),
+        ("QS", lambda dates: {"a": dates.year, "b": dates.quarter}),
+        ("D", lambda dates: {"a": dates.day, "b": dates.strftime("%b"), "c": dates.year}),
+        ("D", lambda dates: {"year": dates.year % 100, "mon": dates.month, "day": dates.day}),
+        ("YS", lambda dates: {"a": dates.year}),
+        ("D", lambda dates: {"a": dates.month, "b": dates.day, "c": dates.year}),
+        ("h", lambda dates: {"a": (dates - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)}),
+    ],
+)
+def test_periods_as_numbers_under_unknown_headings(returns, reads_as, frequency, columns):
+    dates = pd.date_range("1998-01-01", periods=len(returns), freq=frequency, unit="us")
+    returns.index = pd.DatetimeIndex(dates, freq=None, name="Date")
+    table = pd.DataFrame(columns(dates), returns.index).join(returns)
+    reads_as(table[::-1].to_csv(index=False), returns)
+
+
+def test_whole_prices_are_no_dates(prices, reads_as):
+    for level in (2000, 45_000, 200_000, 1.7e9):
+        whole = (level * prices / prices.iloc[0]).round().astype(int).reset_index(drop=True)
+        expected = 100 * np.log(whole).diff().iloc[1:].reset_index(drop=True)
+        reads_as(whole.to_csv(index=False), expected)
+
+
+def test_each_asset_beside_its_own_day_numbers(prices, reads_as):
+    shorter = prices.drop(prices.index[7])
+    blocks = [
+        series.set_axis(day_numbers(series.index, "1899-12-30")).reset_index()
+        for series in (prices["USD"], shorter["JPY"])
+    ]
+    expected = 100 * np.log(shorter[["USD", "JPY"]]).diff().iloc[1:]
+    reads_as(pd.concat(blocks, axis=1).to_csv(index=False), expected)
+
+
+def test_parts_of_the_date_beside_it_are_no_assets(prices, returns, reads_as):
+    dates = prices.index
+    reads_as(prices.assign(Rok=dates.year, Mesic=dates.month, Den=dates.day).to_csv(), returns)
+
+
+def test_years_with_decimals_are_no_asset(prices, returns, reads_as):
+    text = dated(prices, 1991.496 + np.arange(60) / 260, "Index")
+    reads_as(text, returns.reset_index(drop=True))
+
+
+@pytest.mark.parametrize("first_code", [1, 10_001, 40_001, 700_001])
+@pytest.mark.parametrize("order", ["code", "day"])
+def test_consecutive_codes_are_not_the_dates_of_a_long_table(returns, reads_as, first_code, order):
+    wide = pd.concat({str(first_code + n): returns["USD"] + n / 100 for n in range(6)}, axis=1)
+    long = wide.set_axis(pd.Index(day_numbers(wide.index, "1899-12-30"), name="day")).unstack()
+    long = long.rename_axis(["code", "day"]).sort_index(level=order)
+    reads_as(long.to_csv(header=False), wide)

@@ -199,6 +199,8 @@ def test_limits(prices, refusal, monkeypatch, limit, value, message):
     assert f"{message}, over the limit" in refusal(prices.to_csv())
 
 
-@pytest.mark.parametrize("name", ["kind", "missing", "decimal", "dayfirst", "separator"])
+@pytest.mark.parametrize(
+    "name", ["kind", "missing", "decimal", "dayfirst", "separator", "date_origin"]
+)
 def test_a_senseless_option_is_named(prices, refusal, name):
-    assert f"(--{name}) must be" in refusal(prices.to_csv(), **{name: "maybe"})
+    assert f"(--{name.replace('_', '-')}) must be" in refusal(prices.to_csv(), **{name: "maybe"})

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from mgarchjax import datasets
@@ -175,3 +176,56 @@ def test_bundled_data(name, shape, first, label):
 def test_an_unknown_data_set_lists_the_known_ones():
     with pytest.raises(DataError, match="'ecb_fx' or 'eustocks'"):
         datasets.load("dow")
+
+
+def labelled_array(returns):
+    xarray = pytest.importorskip("xarray")
+    coords = {"time": returns.index.to_numpy(), "asset": list(returns), "source": "bank"}
+    return xarray.DataArray(returns.to_numpy(), coords, ("time", "asset"))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        labelled_array,
+        lambda r: labelled_array(r).T,
+        lambda r: labelled_array(r).to_dataset("asset"),
+        lambda r: labelled_array(r).to_dataset(name="returns"),
+        lambda r: labelled_array(r).swap_dims(time="row"),
+        pa.Table.from_pandas,
+        lambda r: pa.table({"day": r.index.date, **r.to_dict("list")}),
+        lambda r: pa.record_batch({**r.to_dict("list"), "when": r.index.to_numpy()}),
+        lambda r: r.reset_index(drop=True).assign(stamp=r.index.astype("int64") // 10**6),
+        lambda r: r.reset_index(drop=True).assign(tag=(r.index - pd.Timestamp("1899-12-30")).days),
+    ],
+)
+def test_other_containers_keep_their_dates(returns, convert):
+    panel = as_panel(convert(returns))
+    assert (list(panel.index), panel.names) == (list(returns.index), tuple(returns))
+    assert np.array_equal(panel.values, returns)
+    with pytest.raises(DataError, match="backwards"):
+        as_panel(convert(returns[::-1]))
+
+
+def test_an_xarray_of_one_or_three_dimensions(returns):
+    array = labelled_array(returns)
+    panel = as_panel(array.sel(asset="JPY").rename("yen"))
+    pd.testing.assert_series_equal(
+        panel.frame(panel.values)["yen"], returns["JPY"], check_names=False
+    )
+    with pytest.raises(DataError, match="'field', 'time' and 'asset'"):
+        as_panel(array.expand_dims("field"))
+
+
+def test_day_numbers_of_doubtful_origin_stay_numbers_and_are_checked(returns):
+    frame = returns.reset_index(drop=True).assign(date=15_000 + 7 * np.arange(len(returns)))
+    assert list(as_panel(frame).index) == list(frame["date"])
+    with pytest.raises(DataError, match="backwards"):
+        as_panel(frame[::-1])
+
+
+def test_a_trend_and_a_volume_stay_regressors(returns):
+    frame = pd.DataFrame(
+        {"trend": 40_000 + np.arange(59), "volume": 45_000 + returns["USD"] // 0.01}
+    )
+    assert as_panel(frame.reset_index(drop=True)).names == ("trend", "volume")

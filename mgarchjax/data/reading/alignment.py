@@ -8,6 +8,10 @@ import pandas as pd
 from mgarchjax.data.wording import counted, label, listed, named, option, quoted
 from mgarchjax.errors import DataError, DataWarning
 
+_PERIODS = {"week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+# Filling more of a column than this would make its variance up.
+_MOST_FILLED = 0.25
+
 
 def without_empty_columns(frame: pd.DataFrame, asked_for: bool, notes: list[str]) -> pd.DataFrame:
     empty = frame.isna().all().to_numpy()
@@ -20,10 +24,19 @@ def without_empty_columns(frame: pd.DataFrame, asked_for: bool, notes: list[str]
 
 
 def align(frame: pd.DataFrame, kind: str, missing: str | None, notes: list[str]) -> pd.DataFrame:
-    """A frame without missing values, over the period that all assets cover."""
+    """A frame without missing values, over the period that all assets cover, unless kept."""
     present = frame.notna().to_numpy()
     if present.all():
         return frame
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.tz is None:
+        frame = _on_periods(frame, present, kind, missing, notes)
+        present = frame.notna().to_numpy()
+    if missing == "keep":
+        closed = ~present.any(axis=1)
+        if kind == "returns" or frame.shape[1] == 1 or not closed.any():
+            return frame
+        notes.append(f"left out {counted(int(closed.sum()), 'row')} with no value for any asset")
+        return frame[~closed]
     starts, ends = present.argmax(axis=0), len(frame) - present[::-1].argmax(axis=0)
     start, end = starts.max(), ends.min()
     latest, earliest = frame.columns[starts == start], frame.columns[ends == end]
@@ -48,10 +61,16 @@ def align(frame: pd.DataFrame, kind: str, missing: str | None, notes: list[str])
     return aligned
 
 
-def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
-    """Percent log returns. The prices are overwritten."""
+def to_changes(levels: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Percent log returns of prices, which are overwritten, or differences of other levels."""
+    if len(levels) < 2:
+        raise DataError(f"There is only one row of {kind}, and a return needs two. Add more dates.")
+    return _log_returns(levels) if kind == "prices" else levels.diff().iloc[1:]
+
+
+def _log_returns(prices: pd.DataFrame) -> pd.DataFrame:
     values = prices.to_numpy()
-    if values.min() <= 0:
+    if np.fmin.reduce(values, axis=None) <= 0:
         rows, columns = np.nonzero(values <= 0)
         culprits = [
             f"{quoted(prices.columns[column])} is {values[row, column]:g} at {_place(prices, row)}"
@@ -60,11 +79,9 @@ def to_log_returns(prices: pd.DataFrame) -> pd.DataFrame:
         others = [f"{len(rows) - 3:,} more"] * (len(rows) > 3)
         raise DataError(
             f"Prices at or below zero have no log return: {listed(culprits + others)}. Correct "
-            f"them, mark them as missing with {option('na_values')} or, if these are returns, "
-            f"pass {option('kind', 'returns')}."
+            f"them, mark them as missing with {option('na_values')} or, if these are yields or "
+            f"spreads, pass {option('kind', 'levels')}."
         )
-    if len(prices) < 2:
-        raise DataError("There is only one row of prices, and a return needs two. Add more dates.")
     # In place, because fresh memory for a large table costs more than the logarithms do.
     values.flags.writeable = True
     logs = np.empty(len(values))
@@ -81,6 +98,46 @@ def _place(frame: pd.DataFrame, row: int) -> str:
     return label(frame.index[row]) if is_dated else f"{frame.index.name} {frame.index[row]}"
 
 
+def _on_periods(
+    frame: pd.DataFrame, present: np.ndarray, kind: str, missing: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """Where assets date one month, or other period, by different days, its first day serves."""
+    starts, ends = present.argmax(axis=0), len(frame) - 1 - present[::-1].argmax(axis=0)
+    days = (frame.index[ends] - frame.index[starts]).days
+    is_sparse = days > 5 * present.sum(axis=0)
+    if not is_sparse.any():
+        return frame
+    units = pd.Series(
+        [
+            _period_of(frame.index[dated]) if sparse else "day or less"
+            for dated, sparse in zip(present.T, is_sparse, strict=True)
+        ],
+        frame.columns,
+    )
+    if units.nunique() > 1 and kind == "returns" and missing != "keep":
+        (one, names), (other, others), *_ = units.groupby(units).groups.items()
+        raise DataError(
+            f"The returns of {named(names)} are for a {one} and those of {named(others)} for a "
+            f"{other}. Choose one sort with {option('columns')}, or use prices."
+        )
+    if units.nunique(dropna=False) > 1 or units.isna().any():
+        return frame
+    periods = frame.index.to_period(_PERIODS[units.iloc[0]])
+    if periods.is_unique:
+        return frame
+    notes.append(f"joined the assets on the {units.iloc[0]}, and dated each by its first day")
+    return frame.groupby(periods.start_time.as_unit(frame.index.unit)).first()
+
+
+def _period_of(dates: pd.DatetimeIndex) -> str | None:
+    """The period that has one date each, if there is one."""
+    for unit, code in _PERIODS.items():
+        steps = np.diff(dates.to_period(code).asi8)
+        if len(steps) > 1 and steps.min() > 0 and np.mean(steps == 1) > 0.8:
+            return unit
+    return None
+
+
 def _close_gaps(
     frame: pd.DataFrame, period: slice, kind: str, missing: str | None, notes: list[str]
 ) -> pd.DataFrame:
@@ -94,18 +151,21 @@ def _close_gaps(
         f"({', '.join(_place(shared, row) for row in rows[:6])}{', ...' * (len(rows) > 6)})"
     )
     if missing == "fill":
-        filler = "the last price" if kind == "prices" else "a return of zero"
+        filler = "a return of zero" if kind == "returns" else f"the last {kind[:-1]}"
         notes.append(f"filled with {filler} {gaps}")
-        return frame.ffill().iloc[period] if kind == "prices" else shared.fillna(0.0)
-    if kind == "returns" and missing is None:
-        raise DataError(
-            f"The returns have gaps: {gaps}. Pass {option('missing', 'drop')} to leave out those "
-            f"rows, or {option('missing', 'fill')} to take the missing returns as zero."
-        )
+        return shared.fillna(0.0) if kind == "returns" else frame.ffill().iloc[period]
     if len(rows) == len(shared):
         raise DataError(
-            f"No date has a value for every asset: there are {gaps}. Choose fewer assets with "
-            f"{option('columns')}, or pass {option('missing', 'fill')}."
+            f"No date has a value for every asset: there are {gaps}. Date the assets alike, or "
+            f"choose fewer with {option('columns')}."
+        )
+    if kind == "returns" and missing is None:
+        can_fill = bool(holes.mean(axis=0).max() < _MOST_FILLED)
+        raise DataError(
+            f"The returns have gaps: {gaps}. Pass {option('missing', 'drop')} to leave out those "
+            "rows"
+            + f", or {option('missing', 'fill')} to take the missing returns as zero" * can_fill
+            + "."
         )
     notes.append(f"left out {gaps}")
     return shared[~holes.any(axis=1)]

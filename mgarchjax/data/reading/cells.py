@@ -42,6 +42,7 @@ def number_pattern(decimal: str) -> str:
 _NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}")
 _REWRITES = [(re.compile(pattern), replacement) for pattern, replacement in NUMBER_REWRITES]
 _SAMPLE_CELLS = 16
+_STRETCHES, _STRETCH_ROWS = 8, 32
 
 
 class Content(Enum):
@@ -106,7 +107,10 @@ def trimmed_text(column: pa.Array) -> pa.Array:
 def bare_floats(column: pa.Array) -> np.ndarray | None:
     """The values of a column in which every cell is a float as it stands."""
     try:
-        return np.asarray(trimmed_text(column).cast(pa.float64()).to_numpy())
+        cells = pc.utf8_trim_whitespace(column) if is_text(column) else column
+        # A cast that fails is slow, so a few cells go first.
+        cells[:_SAMPLE_CELLS].cast(pa.float64(), safe=False)
+        return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         return None
 
@@ -114,6 +118,12 @@ def bare_floats(column: pa.Array) -> np.ndarray | None:
 def spread(length: int, count: int) -> np.ndarray:
     """Up to `count` positions, evenly from first to last."""
     return np.linspace(0, length - 1, min(length, count)).astype(np.int64)
+
+
+def stretches(length: int) -> np.ndarray:
+    """Runs of neighbouring positions, from first to last."""
+    starts = spread(max(length - _STRETCH_ROWS + 1, 1), _STRETCHES)
+    return np.unique(starts[:, None] + np.arange(min(_STRETCH_ROWS, length)))
 
 
 def sample(column: pa.Array) -> list[str]:

@@ -3,7 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import asdict
 
+import numpy as np
+
+from mgarchjax.data.reading.fields import Bar, find_bars
 from mgarchjax.data.reading.options import Options
 from mgarchjax.data.reading.table import Table
 from mgarchjax.data.vocabulary import (
@@ -15,7 +19,7 @@ from mgarchjax.data.vocabulary import (
     VALUE_FIELDS,
     keyword,
 )
-from mgarchjax.data.wording import named, option, quoted
+from mgarchjax.data.wording import named, option
 from mgarchjax.errors import DataError
 
 _TICKER_LENGTH = 4
@@ -27,17 +31,17 @@ def is_field(heading: str) -> bool:
 
 
 def choose_field(headings: Iterable[str], options: Options) -> str | None:
-    """The heading of the field to read: the caller's, or else the best known one."""
+    """The heading of the caller's field, or else of the best known one. None if there is none."""
     offered = {_field_word(heading): heading for heading in headings}
     if options.field is not None:
-        if _field_word(options.field) not in offered:
-            raise DataError(
-                f"There is no field {quoted(options.field)}. Pass one of "
-                f"{named(offered.values())} as {option('field')}."
-            )
-        return offered[_field_word(options.field)]
+        return offered.get(_field_word(options.field))
     preferred = RETURN_FIELDS * (options.kind == "returns") + VALUE_FIELDS
     return next((offered[word] for word in preferred if word in offered), None)
+
+
+def field_note(read: list[str], offered: Iterable[str]) -> str:
+    unused = dict.fromkeys(heading for heading in offered if heading not in read)
+    return f"read {named(read)}, not {named(unused)}; {option('field')} picks another"
 
 
 def title(table: Table, column: int) -> str:
@@ -46,9 +50,14 @@ def title(table: Table, column: int) -> str:
 
 
 def name_assets(
-    table: Table, columns: list[int], file_stem: str, options: Options, notes: list[str]
+    table: Table,
+    sample: dict[int, np.ndarray],
+    file_stem: str,
+    options: Options,
+    notes: list[str],
 ) -> dict[str, int]:
     """The column to read for each asset of a wide table, or of a file about one asset."""
+    columns = list(sample)
     # Rows labelled "Ticker" or "Date" are likelier to hold names than rows of units are.
     nearest_first = table.header[::-1]
     header = sorted(nearest_first, key=_label_rank)
@@ -59,21 +68,55 @@ def name_assets(
             return _by_name(rows, columns, notes)
         rows = _split_compound_headings(rows[0]) or rows
     fields = next((row for row in rows if _is_row_of_fields(row, options)), None)
-    if fields is None or (len(columns) == 1 and len(rows) == 1):
-        return _by_name(rows, columns, notes)
     others = [_fill_merged(row) for row in rows if row is not fields]
-    fields = _fill_merged(fields)
-    field = choose_field(fields, options)
-    chosen = [place for place, heading in enumerate(fields) if heading == field]
-    if len(chosen) < len(fields):
-        unused = dict.fromkeys(heading for heading in fields if heading != field)
-        notes.append(f"read {quoted(field)}, not {named(unused)}; {option('field')} picks another")
-    rows = [[row[place] for place in chosen] for row in others if row != fields]
+    if len(columns) == 1 and len(rows) == 1:
+        return _by_name(rows, columns, notes)
+    if fields is not None and (field := choose_field(_fill_merged(fields), options)):
+        fields = _fill_merged(fields)
+        chosen = [place for place, heading in enumerate(fields) if heading == field]
+        if len(chosen) < len(fields):
+            notes.append(field_note([field], fields))
+        names = [[row[place] for place in chosen] for row in others if row != fields]
+        names = names or [[field] * len(chosen)]
+    elif bars := find_bars(sample):
+        read = [_column_of_field(table, bar, columns, options) for bar in bars]
+        notes.append(
+            "the numbers show highs, lows and closes, so "
+            + field_note([title(table, c) for c in read], (title(table, c) for c in columns))
+        )
+        chosen = [columns.index(column) for column in read]
+        names = [[row[place] for place in chosen] for row in others]
+        if len(rows) == 1:
+            names = [[_shared_words(table, bar) or title(table, bar.close) for bar in bars]]
+        others *= len(rows) > 1
+    elif fields is not None:
+        raise options.unknown_field(dict.fromkeys(filter(None, fields)))
+    else:
+        return _by_name(rows, columns, notes)
     if len(chosen) == 1:
         # In a file about one asset, only a heading over all of its fields can be its name.
         spanning = [row[:1] for row in others if len(set(row)) == 1]
-        rows = [row for row in spanning if row[0].lower() not in MISSING_MARKERS] or [[file_stem]]
-    return _by_name(rows or [[str(field)] * len(chosen)], [columns[p] for p in chosen], notes)
+        names = [row for row in spanning if row[0].lower() not in MISSING_MARKERS] or [[file_stem]]
+    return _by_name(names, [columns[place] for place in chosen], notes)
+
+
+def _column_of_field(table: Table, bar: Bar, columns: list[int], options: Options) -> int:
+    """The caller's field may be a part of the bar in English, or a column's own title."""
+    word = keyword(options.field or "adjusted")
+    titled = [column for column in columns if keyword(title(table, column)) == word]
+    column = titled[0] if titled else asdict(bar).get(word)
+    if column is None:
+        raise options.unknown_field(part for part, c in asdict(bar).items() if c is not None)
+    return column
+
+
+def _shared_words(table: Table, bar: Bar) -> str:
+    """What the headings of a bar have in common is the name of its asset."""
+    high, low, close = (
+        [word for heading in table.headings(column) for word in _WORD_BREAK.split(heading)]
+        for column in (bar.high, bar.low, bar.close)
+    )
+    return " ".join(word for word in close if word in high and word in low)
 
 
 def _field_word(heading: str) -> str:

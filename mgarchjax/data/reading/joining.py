@@ -3,6 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mgarchjax.data.limits import check_shape
@@ -16,11 +17,14 @@ def file_stem(path: Path) -> str:
 
 
 def join_files(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
-    """All dates of all files. Files with the same assets may cover different periods."""
+    """All dates of all files. Files with the same assets may cover different periods.
+
+    A file whose only column is named after it gets that name in `frames` too.
+    """
     if len(frames) == 1:
         return next(iter(frames.values()))
     _check_dates_compare(frames)
-    frames = _name_lone_columns(frames)
+    frames.update(_name_lone_columns(frames))
     joined = pd.concat(frames.values(), axis=1, sort=True)
     check_shape(*joined.shape)
     if joined.columns.is_unique:
@@ -72,11 +76,18 @@ def _name_lone_columns(frames: dict[Path, pd.DataFrame]) -> dict[Path, pd.DataFr
         if (
             is_field(name)
             or name == "y1"
-            or (rivals and _conflicts(pd.concat(rivals, axis=1, sort=True)).any())
+            or (rivals and _are_rivals(pd.concat(rivals, axis=1, sort=True)))
         ):
             unique_stem = stem if stems[stem] == 1 else f"{path.parent.name}/{stem}"
             renamed[path] = frame.set_axis([unique_stem], axis=1)
     return renamed
+
+
+def _are_rivals(versions: pd.DataFrame) -> bool:
+    """Parts of one series agree where they meet, and their dates do not alternate."""
+    sources = versions.dropna(how="all").notna().to_numpy().argmax(axis=1)
+    turns = np.count_nonzero(np.diff(sources))
+    return bool(_conflicts(versions).any() or turns > max(versions.shape[1], len(sources) / 2))
 
 
 def _conflicts(versions: pd.DataFrame) -> pd.Series:

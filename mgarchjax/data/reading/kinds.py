@@ -17,26 +17,42 @@ _PRICE_STEP = 0.2
 
 def decide_kind(frame: pd.DataFrame) -> str:
     """'prices' or 'returns', on which every column that tells must agree."""
-    verdicts: dict[str, list[str]] = {"prices": [], "returns": [], "steady": [], "unclear": []}
+    verdicts: dict[str, list[str]] = {
+        "prices": [],
+        "returns": [],
+        "steady": [],
+        "unclear": [],
+        "levels": [],
+    }
     for name, column in zip(frame.columns.tolist(), frame.to_numpy().T, strict=True):
         # A risk-free rate comes with factor returns, and is as persistent as a price.
         if keyword(name) != "rf" or frame.shape[1] == 1:
             verdicts[_judge(_telling_values(column))].append(name)
-    prices, returns, steady, unclear = verdicts.values()
+    prices, returns, steady, unclear, levels = verdicts.values()
     if returns and not prices and not steady:
-        return "returns"
-    if prices and not returns and not unclear:
+        if not levels or frame[levels].abs().max().max() < frame[returns].abs().max().max():
+            return "returns"
+    elif prices and not returns and not unclear and not levels:
         return "prices"
-    settings = f"{option('kind', 'prices')} or {option('kind', 'returns')}"
     if returns:
+        others = prices + steady + levels
+        # A rate of interest among returns is small, where a price is not.
+        is_small = frame[others].abs().max().max() < frame[returns].abs().max().max()
         raise DataError(
-            f"The values of {named(prices + steady)} look like prices and those of "
-            f"{named(returns)} like returns. Pick one sort with {option('columns')}, or pass "
-            f"{settings}."
+            f"The values of {named(others)} look like prices and those of {named(returns)} like "
+            f"returns. Pick one sort with {option('columns')}"
+            + f" or, if all are returns, pass {option('kind', 'returns')}" * bool(is_small)
+            + "."
+        )
+    if levels:
+        raise DataError(
+            f"The values of {named(levels)} stay near their last but cross zero, as yields and "
+            f"spreads do. Pass {option('kind', 'levels')} to take their differences."
         )
     raise DataError(
         f"The values of {named(unclear or steady)} are not clearly prices or returns. Pass "
-        f"{settings}, or choose others with {option('columns')}."
+        f"{option('kind', 'prices')} for log returns, {option('kind', 'levels')} for differences "
+        f"or {option('kind', 'returns')} for the values, or choose others with {option('columns')}."
     )
 
 
@@ -54,7 +70,7 @@ def _judge(series: np.ndarray) -> str:
     series = series / np.abs(series).max()
     is_long = len(series) >= _ROWS_TO_JUDGE
     if is_long and is_persistent(series):
-        return "prices" if is_mostly_positive(series) else "unclear"
+        return "prices" if is_mostly_positive(series) else "levels"
     if np.count_nonzero(series < 0) >= len(series) / 4:
         return "returns"
     level, steps = np.median(series), np.abs(np.diff(series))

@@ -11,6 +11,7 @@ from mgarchjax.data.reading.cells import (
     is_missing,
     is_text,
     number_pattern,
+    sample,
     to_mask,
 )
 from mgarchjax.data.reading.options import Options
@@ -18,7 +19,9 @@ from mgarchjax.data.reading.table import Table
 from mgarchjax.data.wording import listed, named, option, quoted
 from mgarchjax.errors import DataError
 
-_MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
+_NINES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
+# These could also be returns in percent.
+_SHORT_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0, -99.9)
 _EITHER_MARK = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _PROBE_CELLS = 50
 
@@ -38,12 +41,40 @@ def parse_numbers(
             values[name] = plain
     marks = {name: options.decimal or _decimal_mark(cells) for name, cells in texts.items()}
     for name, cells in texts.items():
-        mark = marks[name] or _borrowed_mark(table, name, cells, set(marks.values()), bool(values))
+        shown = {*marks.values(), "." if len(texts) < len(columns) else None}
+        mark = marks[name] or _borrowed_mark(table, name, cells, shown)
         values[name] = _convert(table, name, cells, mark)
+    values = _without_codes({name: values[name] for name in columns}, options, notes)
     for name, position in columns.items():
         if (infinite := np.isinf(values[name])).any():
             raise _bad_cell(table, name, table.columns[position], infinite, "is not finite")
-    return _without_codes({name: values[name] for name in columns}, options, notes)
+    return values
+
+
+def rough_numbers(
+    table: Table, columns: list[int], rows: np.ndarray, options: Options
+) -> dict[int, np.ndarray]:
+    """Some rows of each column, to judge it by. A cell that is no number is NaN, not an error."""
+    batch = pa.record_batch([table.columns[c] for c in columns], list(map(str, columns)))
+    cells = dict(zip(columns, batch.take(rows).columns, strict=True))
+    values = {column: _plain_numbers(each, options) for column, each in cells.items()}
+    if wordy := [column for column in columns if values[column] is None]:
+        texts = _unadorned(pc.utf8_trim_whitespace(pa.concat_arrays([cells[c] for c in wordy])))
+        point, comma = (
+            _with_mark(pc.if_else(_fits(texts, mark), texts, None), mark).reshape(len(wordy), -1)
+            for mark in ".,"
+        )
+        votes = np.isnan(point).sum(axis=1) - np.isnan(comma).sum(axis=1)
+        is_comma = np.where(votes == 0, votes.sum() > 0, votes > 0)
+        is_comma = (
+            is_comma if options.decimal is None else np.full_like(is_comma, options.decimal == ",")
+        )
+        values.update(zip(wordy, np.where(is_comma[:, None], comma, point), strict=True))
+    return {
+        column: _blanked(series, options)[0]
+        for column, series in values.items()
+        if series is not None
+    }
 
 
 def _to_floats(cells: pa.Array) -> np.ndarray:
@@ -78,8 +109,7 @@ def _bare_numbers(table: Table, name: str, cells: pa.Array, markers: tuple[str, 
     cells = pc.if_else(is_missing(cells, markers), None, pc.utf8_trim_whitespace(cells))
     if not pc.any(pc.match_substring_regex(cells, r"[^0-9.,eE+-]|-$")).as_py():
         return cells
-    cells = pc.utf8_normalize(cells, "NFKC")
-    percent = to_mask(pc.match_substring(cells, "%"))
+    percent = to_mask(pc.match_substring_regex(cells, "[%％]"))
     if percent.any():
         bare = to_mask(pc.match_substring_regex(cells, r"^[0-9.,eE+-]*[1-9][0-9.,eE+-]*$"))
         if bare.any():
@@ -89,25 +119,33 @@ def _bare_numbers(table: Table, name: str, cells: pa.Array, markers: tuple[str, 
                 f"{quoted(cells[odd.argmax()])} on {table.place(int(odd.argmax()))}. "
                 "Write them all in one unit."
             )
+    return _unadorned(cells)
+
+
+def _unadorned(cells: pa.Array) -> pa.Array:
+    cells = pc.utf8_normalize(cells, "NFKC")
     for pattern, replacement in NUMBER_REWRITES:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
 
 
+def _fits(cells: pa.Array, mark: str) -> pa.Array:
+    return pc.match_substring_regex(cells, number_pattern(mark))
+
+
 def _decimal_mark(cells: pa.Array) -> str | None:
     """The mark under which more cells are numbers, or None if the column does not tell."""
-    point, comma = (
-        pc.sum(pc.match_substring_regex(cells, number_pattern(mark)), min_count=0).as_py()
-        for mark in ".,"
-    )
+    point, comma = (pc.sum(_fits(cells, mark), min_count=0).as_py() for mark in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
-def _borrowed_mark(
-    table: Table, name: str, cells: pa.Array, marks: set[str | None], has_plain: bool
-) -> str:
+def _borrowed_mark(table: Table, name: str, cells: pa.Array, marks: set[str | None]) -> str:
     """The mark for a column that holds only the likes of 1.234 and 12."""
-    shown = {mark for mark in marks if mark} | ({"."} if has_plain else set())
+    shown = {mark for mark in marks if mark}
+    if not shown:
+        # The fields that are not read, such as a change in percent, may still show it.
+        others = [pa.array(sample(column)) for column in table.columns if is_text(column)]
+        shown = {mark for other in others if (mark := _decimal_mark(_unadorned(other)))}
     if len(shown) == 1:
         return shown.pop()
     unclear = to_mask(pc.match_substring_regex(cells, _EITHER_MARK))
@@ -128,11 +166,15 @@ def _borrowed_mark(
 
 
 def _convert(table: Table, name: str, cells: pa.Array, mark: str) -> np.ndarray:
-    malformed = to_mask(pc.invert(pc.match_substring_regex(cells, number_pattern(mark))))
+    malformed = to_mask(pc.invert(_fits(cells, mark)))
     if malformed.any():
         has_digits = any(map(str.isdigit, cells[malformed.argmax()].as_py()))
         fault = "is not a number" + f" with the decimal mark {mark!r}" * has_digits
         raise _bad_cell(table, name, cells, malformed, fault)
+    return _with_mark(cells, mark)
+
+
+def _with_mark(cells: pa.Array, mark: str) -> np.ndarray:
     digits = pc.replace_substring(
         pc.replace_substring(cells, "_", ""), "." if mark == "," else ",", ""
     )
@@ -151,22 +193,27 @@ def _bad_cell(table: Table, name: str, cells: pa.Array, bad: np.ndarray, fault: 
 def _without_codes(
     values: dict[str, np.ndarray], options: Options, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """Blank the numbers that stand for a missing value."""
-    given = []
-    for marker in options.na_values:
-        with suppress(ValueError):
-            given.append(float(marker.replace(",", ".")))
     found: dict[str, np.ndarray] = {}
     for name, column in values.items():
-        codes = given
-        low = column[column <= _MISSING_CODES[0]]
-        # Among other values as low, as in basis points, -99.99 is a number like the rest.
-        if len(low) and np.isin(low, [*_MISSING_CODES, *given]).all():
-            found[name] = np.unique(low)
-            codes = [*given, *found[name]]
-        if codes:
-            values[name] = np.where(np.isin(column, codes), np.nan, column)
+        values[name], codes = _blanked(column, options)
+        if len(codes):
+            found[name] = codes
     if found:
         seen = np.unique(np.concatenate(list(found.values())))
         notes.append(f"took {listed(f'{code:g}' for code in seen)} as missing in {named(found)}")
     return values
+
+
+def _blanked(column: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The column without the numbers that stand for a missing value, and those not given."""
+    for marker in options.na_values:
+        with suppress(ValueError):
+            column = np.where(column == float(marker.replace(",", ".")), np.nan, column)
+    low = column[column <= _SHORT_CODES[0]]
+    codes = np.intersect1d(low, _NINES + _SHORT_CODES) if len(low) else low
+    if not len(codes):
+        return column, codes
+    # Among other values as low, as in basis points, a code is a number like the rest.
+    lowest = np.fmin.reduce(column[~np.isin(column, codes)], initial=0.0)
+    codes = codes[lowest > np.where(np.isin(codes, _NINES), _NINES[0], codes / 2)]
+    return np.where(np.isin(column, codes), np.nan, column), codes

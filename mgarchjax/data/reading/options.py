@@ -1,13 +1,16 @@
 """The caller's choices, checked once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mgarchjax.data.wording import option
+from mgarchjax.data.date_numbers import ORIGINS
+from mgarchjax.data.wording import named, option, quoted
 from mgarchjax.errors import DataError
 
 _CHOICES = {
-    "kind": ("prices", "returns"),
-    "missing": ("drop", "fill"),
+    "kind": ("prices", "returns", "levels"),
+    "missing": ("drop", "fill", "keep"),
+    "date_origin": tuple(ORIGINS),
     "decimal": (".", ","),
     "dayfirst": (True, False),
 }
@@ -19,11 +22,13 @@ class Options:
 
     columns: tuple[str, ...]
     field: str | None
+    asset_column: str | None
     kind: str | None
     missing: str | None
     na_values: tuple[str, ...]
     dayfirst: bool | None
     date_format: str | None
+    date_origin: str | None
     decimal: str | None
     separator: str | None
     encoding: str | None
@@ -45,3 +50,9 @@ class Options:
     def asks_for(self, name: str) -> bool:
         """Whether `columns` holds this name, in any case."""
         return name.casefold() in map(str.casefold, self.columns)
+
+    def unknown_field(self, offered: Iterable[str]) -> DataError:
+        return DataError(
+            f"There is no field {quoted(self.field)}. Pass one of {named(offered)} as "
+            f"{option('field')}."
+        )

@@ -8,8 +8,9 @@ from typing import Literal
 
 import pandas as pd
 
-from mgarchjax.data.reading.alignment import align, to_log_returns, without_empty_columns
+from mgarchjax.data.reading.alignment import align, to_changes, without_empty_columns
 from mgarchjax.data.reading.assets import to_assets
+from mgarchjax.data.reading.cautions import note_mixed_units, note_splits
 from mgarchjax.data.reading.files import read_table
 from mgarchjax.data.reading.joining import file_stem, join_files, select_columns
 from mgarchjax.data.reading.kinds import decide_kind
@@ -19,17 +20,25 @@ from mgarchjax.errors import DataError
 
 PathLike = str | os.PathLike[str]
 
+_TREATMENTS = {
+    "prices": "and made percent log returns",
+    "returns": "left unchanged",
+    "levels": "and took differences",
+}
+
 
 def read_returns(
     paths: PathLike | Iterable[PathLike],
     *,
     columns: str | Iterable[str] | None = None,
     field: str | None = None,
-    kind: Literal["prices", "returns"] | None = None,
-    missing: Literal["drop", "fill"] | None = None,
+    asset_column: str | None = None,
+    kind: Literal["prices", "returns", "levels"] | None = None,
+    missing: Literal["drop", "fill", "keep"] | None = None,
     na_values: str | float | Iterable[str | float] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
+    date_origin: Literal["excel", "r", "stata", "matlab", "python"] | None = None,
     decimal: Literal[".", ","] | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -37,10 +46,10 @@ def read_returns(
 ) -> pd.DataFrame:
     """Read prices or returns from CSV, TSV, xlsx or Parquet files, joined on their dates.
 
-    The result has one float64 column for each asset, the oldest row first, and nothing missing.
-    Prices become percent log returns; returns keep their values. What was decided or left out
-    is said on standard error. A file that is ambiguous raises a `DataError` that names the
-    option to pass.
+    The result has one float64 column for each asset, the oldest row first, and by default
+    nothing missing. Prices become percent log returns; returns keep their values. What was
+    decided or left out is said on standard error. A file that is ambiguous raises a `DataError`
+    that names the option to pass.
 
     Parameters
     ----------
@@ -51,17 +60,23 @@ def read_returns(
     field
         What to read where each asset has several columns. By default the adjusted close, or
         else the close.
+    asset_column
+        The column that names the asset of each row, in a long table.
     kind
-        Whether the values are prices or returns. By default decided from the data.
+        Whether the values are prices, returns, or levels such as yields and spreads, of which
+        differences are taken. By default prices or returns, as the data show.
     missing
-        For a date on which some asset has no value: "drop" leaves it out, and "fill" uses the
-        last price or a return of zero. By default prices are dropped and returns are refused.
+        For a date on which some asset has no value: "drop" leaves it out, "fill" uses the last
+        price or a return of zero, and "keep" leaves NaN, also before an asset starts and after
+        it ends. By default prices are dropped and returns are refused.
     na_values
         Further words or numbers that mark a missing value.
     dayfirst
         Whether 01/02/2024 is the first of February.
     date_format
         A `strptime` format, for dates in an unusual spelling.
+    date_origin
+        The program whose count of days the dates are. SAS counts as "stata" does.
     decimal, separator, encoding
         The decimal mark, the character between cells, and the encoding of a text file.
     sheet
@@ -70,11 +85,13 @@ def read_returns(
     options = Options(
         columns=_texts(columns),
         field=field,
+        asset_column=None if asset_column is None else str(asset_column),
         kind=kind,
         missing=missing,
         na_values=_texts(na_values),
         dayfirst=dayfirst,
         date_format=date_format,
+        date_origin=date_origin,
         decimal=decimal,
         separator="\t" if separator in ("tab", r"\t") else separator,
         encoding=encoding,
@@ -82,17 +99,24 @@ def read_returns(
     )
     files = _paths(paths)
     file_notes: dict[Path, list[str]] = {path: [] for path in files}
-    frame = join_files({path: _read_assets(path, options, file_notes[path]) for path in files})
+    frames = {path: _read_assets(path, options, file_notes[path]) for path in files}
+    frame = join_files(frames)
     notes: list[str] = []
     frame = select_columns(frame, options.columns)
     frame = without_empty_columns(frame, bool(options.columns), notes)
     decided = kind or decide_kind(frame)
     frame = align(frame, decided, missing, notes)
-    returns = to_log_returns(frame) if decided == "prices" else frame
+    returns = frame if decided == "returns" else to_changes(frame, decided)
+    if decided == "returns":
+        note_mixed_units(frames, returns.columns, notes)
     if isinstance(returns.index, pd.DatetimeIndex):
         returns = returns.set_axis(pd.DatetimeIndex(returns.index, freq=None, name="Date"))
     else:
         returns = returns.reset_index(drop=True)
+    if decided != "levels":
+        note_splits(returns, decided, notes)
+    if missing == "keep" and (holes := int(returns.isna().to_numpy().sum())):
+        notes.append(f"kept {counted(holes, 'missing return')} as NaN")
     # Printed last, so that a refusal is the only line that the user sees.
     _print_notes(file_notes, [*notes, _summary(returns, decided, is_guess=kind is None)])
     return returns
@@ -129,11 +153,10 @@ def _summary(returns: pd.DataFrame, kind: str, *, is_guess: bool) -> str:
         period = f"{label(returns.index[0])} to {label(returns.index[-1])}"
     else:
         period = "no dates, so the first row is taken as the oldest"
-    what = "prices, and made percent log returns" if kind == "prices" else "returns, left unchanged"
     override = f"; {option('kind')} overrides" if is_guess else ""
     return (
-        f"read as {what}: {counted(returns, 'row')} of {counted(returns.columns, 'asset')}, "
-        f"{period}{override}"
+        f"read as {kind}, {_TREATMENTS[kind]}: {counted(returns, 'row')} of "
+        f"{counted(returns.columns, 'asset')}, {period}{override}"
     )
 
 
