@@ -1,32 +1,60 @@
 """Rank rolling runs by their losses, and test whether the differences are real."""
 
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Table
 from mgarchjax.data.wording import label, named, quoted
-from mgarchjax.errors import DataError, InputError
+from mgarchjax.errors import DataError, InferenceWarning, InputError, MGARCHWarning
+from mgarchjax.evaluation.allocation import RULES
 from mgarchjax.evaluation.comparison import diebold_mariano, model_confidence_set
+from mgarchjax.evaluation.shortfall import RISK_LOSSES
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.predictions import LOG_SCORE, loss_name, report_left_out
+from mgarchjax.results.predictions import LOG_SCORE, LOSS_NAMES, loss_name, report_left_out
+from mgarchjax.results.risk.forecaster import DRAWS, simulation_of
+from mgarchjax.results.risk.holdings import Holdings
 from mgarchjax.results.rolling import Rolling
 
 Runs = Mapping[Any, OutOfSample] | Iterable[OutOfSample]
 
 
+class RiskChoice(NamedTuple):
+    """The portfolio whose risk is scored, and how that is worked out."""
+
+    weights: Holdings = None
+    level: float = 0.01
+    method: str = "model"
+    draws: int = DRAWS
+    seed: int = 0
+
+
+class _Default(str):
+    """A name that the caller did not choose."""
+
+
+DEFAULT_LOSS = _Default("QLIKE")
+# With fewer periods that do not overlap, the tests hold their size less well and have no power.
+_FEWEST_PERIODS = 10
+
+
 def compare(
     runs: Runs,
     *,
-    loss: str = "QLIKE",
+    loss: str = DEFAULT_LOSS,
     horizon: int = 1,
     realized: Table | None = None,
     benchmark: Hashable = None,
     size: float = 0.1,
     seed: int = 0,
+    weights: Holdings = None,
+    level: float = 0.01,
+    method: str = "model",
+    draws: int = DRAWS,
 ) -> pd.DataFrame:
     """One row for each run, best first, over the dates on which every run has a forecast.
 
@@ -38,25 +66,30 @@ def compare(
 
     Args:
         runs: Results of `mg.rolling` or `mg.baseline` for the same dates, in a list or a dict.
-        horizon, realized: As for `losses_by_date`.
+        loss: One of `losses_by_date`, or "FZ0" or "tick" for a portfolio's risk. By default QLIKE,
+            or LogScore if a run has Politis's law, which has no covariance.
+        horizon, realized: As for `losses_by_date`. For risk, the rows that a return sums.
         benchmark: A run's name. By default the best run.
         size: The confidence set holds the best model with probability 1 − size.
-        seed: For the bootstrap of the confidence set.
+        seed: For the confidence set, and for simulated risk.
+        weights, level, method, draws: As for `risk`, under "FZ0" or "tick".
     """
-    by_name, loss = comparable(runs), checked_loss(loss, horizon)
-    tables = {
-        name: run.losses_by_date(horizon=horizon, realized=realized)
-        for name, run in by_name.items()
-    }
+    by_name = comparable(runs)
+    loss = _fair_loss(loss, horizon, by_name)
+    tables = loss_tables(
+        by_name, loss, horizon, realized, RiskChoice(weights, level, method, draws, seed)
+    )
     series = pd.DataFrame({name: table[loss] for name, table in tables.items()})
     failed = series.isna().sum()
     kept = series.notna().all(axis=1).to_numpy()
     report_left_out(kept, series.index)
     series = series[kept]
     if len(unbounded := series.columns[np.isinf(series).any()]):
+        cause = "a covariance forecast of zero. Rank by another loss, such as QLIKE"
+        if loss in RISK_LOSSES:
+            cause = "an expected shortfall that is not positive. Rank by the tick loss"
         raise DataError(
-            f"The {loss} of {named(unbounded)} is infinite on some dates, as it is for a "
-            "covariance forecast of zero. Rank by another loss, such as QLIKE."
+            f"The {loss} of {named(unbounded)} is infinite on some dates, as it is for {cause}."
         )
 
     result = pd.DataFrame({name: table[kept].mean() for name, table in tables.items()}).T
@@ -67,6 +100,14 @@ def compare(
         if name != benchmark
     }
     confidence = model_confidence_set(series, seed=seed, size=size, horizon=horizon)
+    if horizon > 1 and tests and len(series) < _FEWEST_PERIODS * horizon:
+        warnings.warn(
+            f"At horizon {horizon}, {len(series):,} dates hold too few independent periods "
+            f"({len(series) // horizon}) for the tests to tell the runs apart. Use at "
+            f"least {_FEWEST_PERIODS * horizon:,} dates.",
+            InferenceWarning,
+            stacklevel=2,
+        )
     result = result.assign(
         dm_statistic=pd.Series({name: test.statistic for name, test in tests.items()}, dtype=float),
         dm_pvalue=pd.Series({name: test.pvalue for name, test in tests.items()}, dtype=float),
@@ -80,11 +121,69 @@ def compare(
     )
     result = result.sort_values(loss, kind="stable").rename_axis("model")
     result.attrs = {"loss": loss, "horizon": horizon, "benchmark": benchmark, "dates": len(series)}
+    if loss in RISK_LOSSES:
+        result.attrs["level"] = level
     return result
 
 
+def loss_tables(
+    runs: Mapping[str, OutOfSample],
+    loss: str,
+    horizon: int,
+    realized: Table | None,
+    choice: RiskChoice,
+) -> dict[str, pd.DataFrame]:
+    """Each run's losses by date, `loss` among them."""
+    if loss not in RISK_LOSSES:
+        if choice.weights is not None or choice[1:3] != RiskChoice()[1:3]:
+            raise InputError(
+                f"weights, level and method have no part in {loss}. Rank by loss='FZ0' or 'tick'."
+            )
+        return {
+            name: run.losses_by_date(horizon=horizon, realized=realized)
+            for name, run in runs.items()
+        }
+    check_same_portfolio(choice.weights, loss)
+    if realized is not None and horizon > 1:
+        raise InputError(f"realized has no part in {loss}. Leave it out.")
+    simulation = simulation_of(choice.level, horizon, choice.draws, choice.seed, choice.method)
+    tables = {}
+    for name, run in runs.items():
+        table = run._risk_record(choice.weights, choice.level, simulation).losses(choice.level)
+        # Further ahead, the other losses are of one row and these of the sum of several.
+        others = run.losses_by_date(realized=realized) if horizon == 1 else None
+        tables[name] = pd.concat([others, table], axis=1)
+    return tables
+
+
+def check_same_portfolio(weights: Holdings, loss: str) -> None:
+    if isinstance(weights, str) and weights in RULES and weights != "equal":
+        raise InputError(
+            f"{loss} ranks forecasts for one and the same portfolio, and {weights!r} gives each "
+            f"run its own. Pass one run's weights, such as run.portfolio({weights!r}).weights."
+        )
+
+
+def _fair_loss(loss: str, horizon: int, runs: Mapping[str, OutOfSample]) -> str:
+    name = checked_loss(loss, horizon)
+    scales = [
+        name
+        for name, run in runs.items()
+        if isinstance(run, Rolling) and run.model.dist == "politis"
+    ]
+    if not scales or name in (LOG_SCORE, *RISK_LOSSES):
+        return name
+    fault = f"Politis's law gives {named(scales)} a dispersion, which {name} reads as a covariance"
+    if isinstance(loss, _Default) and horizon == 1:
+        warnings.warn(f"{fault}. So the ranking is by {LOG_SCORE}.", MGARCHWarning, stacklevel=3)
+        return LOG_SCORE
+    fair = f"{LOG_SCORE}, FZ0 or tick" if horizon == 1 else "FZ0 or tick"
+    warnings.warn(f"{fault}, and so ranks too low. Rank by {fair}.", MGARCHWarning, stacklevel=3)
+    return name
+
+
 def checked_loss(loss: str, horizon: int) -> str:
-    name = loss_name(loss)
+    name = loss_name(loss, (*LOSS_NAMES, *RISK_LOSSES))
     if name == LOG_SCORE and horizon != 1:
         raise InputError(
             "The log score is known one step ahead only. Use a horizon of 1, or QLIKE."

@@ -1,6 +1,7 @@
 """The backtest command: run each model, compare them, and test their value at risk."""
 
 import contextlib
+import textwrap
 import time
 import warnings
 from collections.abc import Iterator
@@ -9,7 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import mgarchjax as mg
-from mgarchjax.analysis.comparison import checked_loss, checked_name
+from mgarchjax.analysis.comparison import (
+    DEFAULT_LOSS,
+    check_same_portfolio,
+    checked_loss,
+    checked_name,
+)
 from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.inputs import read, span
 from mgarchjax.cli.models import build
@@ -17,14 +23,17 @@ from mgarchjax.cli.options import Models, Output, Windows
 from mgarchjax.cli.results import deliver, drawing, make_folder
 from mgarchjax.cli.terminal import note
 from mgarchjax.core.contract import Model
+from mgarchjax.data.panel import as_panel
 from mgarchjax.data.wording import counted
 from mgarchjax.errors import DataError, InputError, MGARCHWarning
 from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.evaluation.shortfall import RISK_LOSSES
+from mgarchjax.evaluation.tails import check_sample_size
+from mgarchjax.report.risk_study import RiskQuestion, RiskStudy
 from mgarchjax.report.study import Study
 from mgarchjax.report.tables import as_text
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.risk.forecaster import simulation_of
-from mgarchjax.results.risk.holdings import Holdings, fixed_holdings
+from mgarchjax.results.risk.holdings import check_covered, fixed_holdings, trades_of
 from mgarchjax.runtime.threads import parallel_map
 
 if TYPE_CHECKING:
@@ -34,6 +43,7 @@ _DEFAULT_WINDOW = 1000
 # Scalar BEKK estimates d(d + 1)/2 intercepts at once, so it is a default for a few columns only.
 _MOST_COLUMNS_FOR_BEKK = 5
 _SECONDS_TO_CONNECT = 10
+_WIDTH = 100
 
 
 def backtest(
@@ -41,16 +51,12 @@ def backtest(
     flags: Models,
     windows: Windows,
     output: Output,
+    question: RiskQuestion,
     *,
-    loss: str,
+    loss: str | None,
     benchmark: str | None,
-    weights: Holdings,
-    level: float,
-    draws: int,
-    seed: int,
 ) -> None:
-    loss = checked_loss(loss, windows.horizon)
-    simulation_of(level, 1, draws, seed, "model")
+    ranking = _ranking_options(loss, windows.horizon, question)
     returns = read(source, flags)
     models = build(flags, _default_models(returns.shape[1]))
     if benchmark is not None:
@@ -58,42 +64,41 @@ def backtest(
     rows = len(returns)
     window = windows.window or (_DEFAULT_WINDOW if rows >= 1.25 * _DEFAULT_WINDOW else rows // 2)
     schedule = Schedule(rows, max(window, 1), windows.step, windows.horizon, windows.expanding)
-    _check_weights(returns, weights)
+    _check_question(question, returns, schedule)
     if windows.checkpoint is not None:
         make_folder("--checkpoint", windows.checkpoint)
 
     runs, speed, speed_title = _run_all(models, returns, schedule, windows, flags.method)
-    comparison = mg.compare(
-        runs, loss=loss, horizon=windows.horizon, benchmark=benchmark, seed=seed
-    )
-    if simulated := [name for name, model in models.items() if model and not model.elliptical]:
-        note(f"Simulating the risk of {', '.join(simulated)}: {draws:,} draws a date (--draws).")
-    risk = {
-        name: runs[name].risk(weights, level=level, draws=draws, seed=seed)
-        for name in comparison.index
-    }
-    coverage = pd.DataFrame(
-        {name: runs[name].risk_tests(weights, level=level, draws=draws, seed=seed) for name in risk}
-    ).T.infer_objects()
-    study = Study(
-        f"{span(returns)}. {_describe(schedule)}.",
-        runs,
-        comparison,
-        _portfolio_name(weights, returns.columns),
-        level,
-        risk,
-        coverage.astype({"dates": int, "breaches": int}).rename_axis("model"),
-    )
+    runs = _with_forecasts(runs)
+    simulated = [
+        name for name, run in runs.items() if not run._law.has_closed_form(question.horizon)
+    ]
+    if simulated and (question.method == "model" or question.horizon > 1):
+        note(
+            f"Simulating the risk of {', '.join(simulated)}: {question.draws:,} draws a date "
+            "(--draws)."
+        )
+    comparison = mg.compare(runs, benchmark=benchmark, **ranking)
+    runs = {name: runs[name] for name in comparison.index}
+    ranking |= {name: comparison.attrs[name] for name in ("loss", "benchmark")}
+    risk = RiskStudy(runs, question, list(comparison.index[comparison["in_mcs"]]))
+    study = Study(f"{span(returns)}. {_describe(schedule)}.", runs, comparison, ranking, risk)
     if output.out is not None:
         from mgarchjax.report.page import report_page
 
-        study.write_tables(output.out)
+        study.write_tables(output.out, windows.horizon)
         with drawing():
             (output.out / "report.html").write_text(report_page(study), encoding="utf-8")
 
     text = [
         "\n".join([study.ranking_title, as_text(study.ranking), *study.ranking_notes]),
-        f"{study.risk_title}\n{as_text(study.risk_summary)}",
+        *(f"{risk.title(level)}\n{as_text(risk.summary(level))}" for level in question.levels),
+        "\n".join(
+            [
+                *(textwrap.fill(each, _WIDTH, break_on_hyphens=False) for each in study.answer),
+                as_text(study.answer_table),
+            ]
+        ),
     ]
     if len(speed):
         shown = speed.rename(columns={"refits_per_second": "refits per second"})
@@ -103,18 +108,38 @@ def backtest(
         **vars(schedule),
         **comparison.attrs,
         "ranking": comparison,
-        "level": level,
-        "risk_tests": study.coverage,
+        "level": question.levels[0],
+        "levels": question.levels,
+        "risk_horizon": question.horizon,
+        "risk_tests": risk.tests,
+        "outlook": risk.outlook,
         "speed": speed,
     }
     deliver(output, text, document, {})
+
+
+def _ranking_options(loss: str | None, horizon: int, question: RiskQuestion) -> dict[str, Any]:
+    """The keywords of `compare`."""
+    name = DEFAULT_LOSS if loss is None else checked_loss(loss, horizon)
+    if name not in RISK_LOSSES:
+        return {"loss": name, "horizon": horizon, "seed": question.seed}
+    check_same_portfolio(question.weights, name)
+    return {"loss": name, "horizon": question.horizon, **question.options(question.levels[0])}
+
+
+def _with_forecasts(runs: dict[str, OutOfSample]) -> dict[str, OutOfSample]:
+    """A run without a single forecast would leave no date on which to compare the others."""
+    kept = {name: run for name, run in runs.items() if run.forecasts().usable.any()}
+    for name in (name for name in runs if kept and name not in kept):
+        note(f"{name} is left out: it has no positive definite covariance on any date.")
+    return kept or runs
 
 
 def _default_models(dim: int) -> list[str]:
     if dim == 1:
         return ["garch", "garch-t", "gjr-t", "ewma", "sample"]
     bekk = ["scalar-bekk"] if dim <= _MOST_COLUMNS_FOR_BEKK else []
-    return ["ccc", "dcc", "dcc-t", *bekk, "ewma", "sample"]
+    return ["ccc", "dcc", "dcc-t", "dcc-tt", *bekk, "ewma", "sample"]
 
 
 def _run_all(
@@ -190,10 +215,24 @@ def _cluster(address: str | None) -> Iterator["Client | None"]:
         yield client
 
 
-def _check_weights(returns: pd.DataFrame, weights: Holdings) -> None:
-    """Refuse wrong weights before the refits, not after them."""
-    if isinstance(weights, list | dict):
-        fixed_holdings(weights, returns.columns)
+def _check_question(question: RiskQuestion, returns: pd.DataFrame, schedule: Schedule) -> None:
+    """Refuse before the refits what would be refused after them."""
+    if isinstance(question.weights, pd.DataFrame):
+        panel = as_panel(returns)
+        check_covered(
+            trades_of(question.weights, panel), panel, range(schedule.window, schedule.rows)
+        )
+    elif isinstance(question.weights, list | dict):
+        fixed_holdings(question.weights, returns.columns)
+    if schedule.targets < 2 * question.horizon:
+        raise InputError(
+            f"Tests of risk need two periods, so {2 * question.horizon:,} rows after the first "
+            f"window, not {schedule.targets:,}. Shorten --window or --risk-horizon."
+        )
+    if question.method == "historical":
+        check_sample_size(min(question.levels), schedule.window)
+    if question.horizon > 1:
+        check_sample_size(min(question.levels), question.draws)
 
 
 def _describe(schedule: Schedule) -> str:
@@ -201,9 +240,3 @@ def _describe(schedule: Schedule) -> str:
     every = "row" if schedule.step == 1 else counted(schedule.step, "row")
     refits = counted(schedule.ends, "refit")
     return f"{kind} {schedule.window:,} rows, refitted every {every}: {refits} a model"
-
-
-def _portfolio_name(weights: Holdings, columns: pd.Index) -> str:
-    if weights is None:
-        return "the equally weighted portfolio" if len(columns) > 1 else str(columns[0])
-    return f"the {weights if isinstance(weights, str) else 'given'} portfolio"

@@ -14,6 +14,7 @@ MODELS: dict[str, Recipe] = {
     "ccc": ("CCC", {}),
     "diagonal-ccc": ("CCC", {"diagonal": True}),
     "dcc": ("DCC", {}),
+    "dcc-tt": ("DCC", {"dist": "t", "margin_dist": "t"}),
     "adcc": ("DCC", {"asymmetric": True}),
     "cdcc": ("DCC", {"corrected": True}),
     **{name: ("BEKK", {"kind": kind}) for name, kind in _BEKK_KINDS.items()},

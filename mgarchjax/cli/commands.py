@@ -6,13 +6,11 @@ import typer
 
 from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.options import (
-    Draws,
-    Level,
     Load,
     Models,
     Output,
+    Risk,
     Seed,
-    Weights,
     Windows,
     flag,
     with_groups,
@@ -23,7 +21,7 @@ from mgarchjax.version import __version__
 _MODELS = """\b
 Models. Add -t or -politis to a name for its law, as in dcc-t.
   one series   garch, arch, gjr
-  correlation  ccc, diagonal-ccc, dcc, adcc, cdcc
+  correlation  ccc, diagonal-ccc, dcc, adcc, cdcc, dcc-tt (dcc-t with t margins)
   BEKK         bekk, diagonal-bekk, scalar-bekk; each also as asymmetric-NAME
   VEC          vec, dvec, vector-dvec, scalar-dvec, and dvec-ARCH-GARCH with
                matrix, vector or scalar in each place
@@ -81,17 +79,23 @@ def fit(
 def backtest(
     models: Models,
     windows: Windows,
+    risk: Risk,
     output: Output,
     source: Input,
     loss: Annotated[
-        str, flag("Rank by QLIKE, MSE, MAE, HMAE, HMSE, Stein, GMV or LogScore.", metavar="NAME")
-    ] = "QLIKE",
+        str | None,
+        flag(
+            "Rank by QLIKE, MSE, MAE, HMAE, HMSE, Stein, GMV or LogScore, or by the portfolio's "
+            "risk with FZ0 or tick. By default QLIKE.",
+            metavar="NAME",
+        ),
+    ] = None,
     benchmark: Annotated[
         str | None, flag("Test against this model. By default the best.", metavar="NAME")
     ] = None,
-    weights: Weights = None,
-    level: Level = 0.01,
-    draws: Draws = 10_000,
+    risk_horizon: Annotated[
+        int, flag("Give the risk of the sum of this many rows.", min=1, metavar="N")
+    ] = 1,
     seed: Seed = 0,
 ) -> None:
     """Refit models on every window, and rank their forecasts."""
@@ -99,42 +103,27 @@ def backtest(
     from mgarchjax.cli.backtest import backtest
 
     results.prepare(output)
-    backtest(
-        source,
-        models,
-        windows,
-        output,
-        loss=loss,
-        benchmark=benchmark,
-        weights=inputs.portfolio_weights(weights),
-        level=level,
-        draws=draws,
-        seed=seed,
-    )
+    question = inputs.risk_question(risk, risk_horizon, seed)
+    backtest(source, models, windows, output, question, loss=loss, benchmark=benchmark)
 
 
 @app.command(epilog=_MODELS)
 @with_groups
 def forecast(
     models: Models,
+    risk: Risk,
     output: Output,
     source: Input,
     horizon: Annotated[int, flag("How many rows ahead.", min=1, metavar="N")] = 10,
-    weights: Weights = None,
-    level: Level = 0.01,
-    draws: Draws = 10_000,
     seed: Seed = 0,
     load: Load = None,
 ) -> None:
     """Forecast means, covariances and a portfolio's risk."""
     from mgarchjax.cli import inputs, results, single
-    from mgarchjax.evaluation.risk import check_level
 
-    check_level(level)
-    holdings = inputs.portfolio_weights(weights)
+    question = inputs.risk_question(risk, horizon, seed)
     results.prepare(output)
-    result = inputs.fitted(source, models, load)
-    single.forecast(result, horizon, output, weights=holdings, level=level, draws=draws, seed=seed)
+    single.forecast(inputs.fitted(source, models, load), question, output)
 
 
 @app.command(epilog=_MODELS)

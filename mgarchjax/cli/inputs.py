@@ -10,14 +10,14 @@ import mgarchjax as mg
 from mgarchjax.cli.catalogue import MODELS
 from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.models import build_one
-from mgarchjax.cli.options import Models
+from mgarchjax.cli.options import Models, Risk
 from mgarchjax.cli.terminal import note
+from mgarchjax.cli.weights import portfolio_weights
 from mgarchjax.data.reading.joining import select_columns
 from mgarchjax.data.wording import counted, label, listed
-from mgarchjax.errors import DataError, InputError
-from mgarchjax.evaluation.allocation import RULES
+from mgarchjax.errors import InputError
+from mgarchjax.report.risk_study import RiskQuestion
 from mgarchjax.results.fit import Fit
-from mgarchjax.results.risk.holdings import Holdings
 
 # Few enough of the bundled data for a first backtest to take seconds.
 _DEFAULT_COLUMNS = 4
@@ -73,19 +73,9 @@ def fitted(source: Input, flags: Models, load: Path | None = None) -> Fit:
     return result
 
 
-def portfolio_weights(text: str | None) -> Holdings:
-    """What `risk` takes, from '0.6,0.4', 'USD=1,JPY=-1' or 'minimum-variance'."""
-    if text is None or text in RULES:
-        return text
-    try:
-        if "=" not in text:
-            return [float(number) for number in text.split(",")]
-        pairs = (item.rsplit("=", 1) for item in text.split(","))
-        return {name.strip(): float(number) for name, number in pairs}
-    except ValueError:
-        raise DataError(
-            f"--weights must be like '0.6,0.4' or 'USD=1,JPY=-1', or {listed(RULES)}, not {text!r}."
-        ) from None
+def risk_question(flags: Risk, horizon: int, seed: int) -> RiskQuestion:
+    weights, levels = portfolio_weights(flags.weights), tuple(dict.fromkeys(flags.level or [0.01]))
+    return RiskQuestion(weights, levels, horizon, flags.risk_method, flags.draws, seed)
 
 
 def _column_names(given: list[str] | None) -> list[str]:

@@ -38,7 +38,7 @@ def build(flags: Models, defaults: Sequence[str]) -> dict[str, Model | None]:
     for dist in flags.dist or ():
         _check_name("--dist", dist, DISTS)
     if flags.dist and not flags.model:
-        defaults = [name for name in defaults if _split(name)[1] is None]
+        defaults = [name for name in defaults if not _names_its_law(name)]
     values = [getattr(flags, name) or [None] for name in GRID]
     models: dict[str, Model | None] = {}
     used: set[str] = set()
@@ -92,15 +92,18 @@ def _one(name: str, point: dict[str, Any], flags: Models) -> tuple[str, Model, s
 
     given = {flag: getattr(flags, flag) for flag in (*_SINGLE, *_OF_MARGINS)} | point
     given = {flag: value for flag, value in given.items() if _is_given(value)}
+    given |= {flag: preset.pop(flag) for flag in preset.keys() - fields}
     keywords = {flag: value for flag, value in given.items() if flag in fields - settled}
     taken = {*keywords, "mean", "method"}
-    taken |= {flag for flag in settled if given.get(flag) == preset[flag]}
+    taken |= {flag for flag in settled if flag in preset and given.get(flag) == preset[flag]}
     of_margins = [flag for flag in _OF_MARGINS if flag in given and flag not in fields]
     if "margins" in fields and of_margins:
         keywords["margins"] = mg.GARCH(**{_OF_MARGINS[flag]: given[flag] for flag in of_margins})
         taken |= set(of_margins)
     model = kind(**preset | keywords, mean=_mean(flags))
-    resolve_method(model, flags.method)
+    method = resolve_method(model, flags.method)
+    if method == "joint" and "margin_dist" in settled:
+        raise ModelError(f"{name} is fitted in two steps, so it takes no --method joint.")
 
     suffixes = [f"-{keywords['dist']}"] if keywords.get("dist", "normal") != "normal" else []
     suffixes += [f"-{order}{given[order]}" for order in ("p", "q") if order in taken - settled]
@@ -111,6 +114,10 @@ def _split(name: str) -> tuple[str, str | None]:
     """A name such as "dcc-t" as its model and its law."""
     stem, _, last = name.rpartition("-")
     return (stem, last) if stem in MODELS and last in DISTS else (name, None)
+
+
+def _names_its_law(name: str) -> bool:
+    return _split(name)[1] is not None or "dist" in MODELS.get(name, ("", {}))[1]
 
 
 def _mean(flags: Models) -> str | Mean:

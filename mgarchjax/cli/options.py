@@ -17,15 +17,6 @@ def flag(text: str, *names: str, **settings: Any) -> Any:
 
 
 Seed = Annotated[int, flag("The seed of everything random.", min=0, metavar="N")]
-Level = Annotated[float, flag("The tail probability of the value at risk.", metavar="P")]
-Draws = Annotated[int, flag("Simulated paths, where risk has no closed form.", min=1, metavar="N")]
-Weights = Annotated[
-    str | None,
-    flag(
-        "The portfolio: '0.6,0.4', 'USD=1,JPY=-1' or minimum-variance. By default equal weights.",
-        metavar="LIST",
-    ),
-]
 Load = Annotated[
     Path | None,
     flag("Use a saved fit, such as the one that 'fit --out' writes.", metavar="FILE"),
@@ -74,6 +65,31 @@ class Models:
             metavar="NAME",
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The portfolio, and how its risk is worked out."""
+
+    weights: Annotated[
+        str | None,
+        flag(
+            "The portfolio: '0.6,0.4', 'USD=1,JPY=-1', minimum-variance, risk-parity, or a CSV "
+            "file of weights by name or by date. By default equal weights.",
+            metavar="LIST|FILE",
+        ),
+    ] = None
+    level: Annotated[
+        list[float] | None,
+        flag("The tail probability of the risk. Repeatable. By default 0.01.", metavar="P"),
+    ] = None
+    risk_method: Annotated[
+        Literal["model", "historical"],
+        flag("The model's own law, or filtered historical simulation."),
+    ] = "model"
+    draws: Annotated[
+        int, flag("Simulated paths, where risk has no closed form.", min=1, metavar="N")
+    ] = 10_000
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The commands that work on one fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,8 @@ import mgarchjax as mg
 from mgarchjax.cli.options import Output
 from mgarchjax.cli.results import deliver, drawing
 from mgarchjax.cli.terminal import note
-from mgarchjax.report.tables import as_text, csv_text, moments_table
+from mgarchjax.report.risk_study import RiskQuestion
+from mgarchjax.report.tables import as_text, confidence, csv_text, moments_table
 from mgarchjax.results.fit import Fit
 
 _MOST_COLUMNS_PRINTED = 8
@@ -31,9 +30,10 @@ def summarise(fit: Fit, kind: str, output: Output) -> None:
     deliver(output, text, document, tables)
 
 
-def forecast(fit: Fit, horizon: int, output: Output, **risk_options: Any) -> None:
-    ahead, risk = fit.forecast(horizon), fit.forecast_risk(horizon, **risk_options)
-    names, steps = fit._panel.names, risk.index
+def forecast(fit: Fit, question: RiskQuestion, output: Output) -> None:
+    horizon = question.horizon
+    ahead, risk = fit.forecast(horizon), question.ahead(fit)
+    names, steps = fit._panel.names, risk.index[:horizon]
     if fit.model.dist == "politis":
         note("Politis's law has no finite variance: these are scales and dispersion matrices.")
 
@@ -52,11 +52,15 @@ def forecast(fit: Fit, horizon: int, output: Output, **risk_options: Any) -> Non
         for step in sorted({1, horizon}):
             matrix = pd.DataFrame(ahead.correlation[step - 1], names, names).rename_axis("series")
             text.append(f"Correlation at step {step}\n{as_text(matrix)}")
-    level = risk_options["level"]
-    title = f"{100 * level:g}% risk of the portfolio's return, summed up to each step"
-    text.append(f"{title}\n{as_text(risk)}")
-    moments = {"mean": ahead.mean, "covariance": ahead.covariance, "volatility": ahead.volatility}
-    document = _about(fit) | {"horizon": horizon, **moments, "level": level, "risk": risk}
+    for level, table in risk.groupby("level", sort=False):
+        title = f"{confidence(level)} risk of {question.portfolio_name(names)}{question.source}"
+        text.append(f"{title}, summed up to each step\n{as_text(table.drop(columns='level'))}")
+    moments = ("mean", "covariance", "volatility", "cumulative_mean", "cumulative_covariance")
+    document = _about(fit) | {
+        "horizon": horizon,
+        **{name: getattr(ahead, name) for name in moments},
+    }
+    document |= {"level": question.levels[0], "levels": question.levels, "risk": risk}
     tables = {"forecast": moments_table(ahead.mean, ahead.covariance, names, steps), "risk": risk}
     deliver(output, text, document, tables)
 

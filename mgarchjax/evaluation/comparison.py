@@ -38,14 +38,21 @@ def diebold_mariano(
     fall linearly over `lags` more, by default ⌊4(n/100)^(2/9)⌋. So `lags=0` is the original test,
     and at h = 1 V is Newey and West's estimate. Where these weights make V negative, Bartlett's
     are used over the same lags. Identical losses give a statistic of 0 and a p-value of 1.
-    """
-    from scipy.special import stdtr
 
+    That law ignores the noise in V, which is large when forecasts overlap. So at h > 1, unless
+    `lags` is given, V is the mean square of δ's B slowest `_cosines`, and the law is t(B).
+    """
     first, second = as_floats("first", first, 1), as_floats("second", second, 1)
     n = len(first)
     if len(second) != n:
         raise DataError(f"The losses must cover the same dates, not {n} and {len(second)}.")
     check_count("horizon", horizon)
+    if horizon > 1 and lags is None:
+        mean, *cosines = _cosines(first - second, horizon)
+        if _same_losses(first, second):
+            return HypothesisTest(0.0, 1.0, len(cosines))
+        with np.errstate(divide="ignore"):
+            return _t_test(mean / np.sqrt(np.mean(np.square(cosines))), len(cosines))
     lags = int(4 * (n / 100) ** (2 / 9)) if lags is None else lags
     check_count("lags", lags, minimum=0)
     if n <= horizon + lags:
@@ -59,8 +66,28 @@ def diebold_mariano(
     variance = _long_run_variance(difference, horizon, lags)
     correction = math.sqrt((n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n)
     with np.errstate(divide="ignore"):
-        statistic = float(correction * difference.mean() / np.sqrt(variance / n))
-    return HypothesisTest(statistic, float(2 * stdtr(n - 1, -abs(statistic))), n - 1)
+        return _t_test(correction * difference.mean() / np.sqrt(variance / n), n - 1)
+
+
+def _t_test(statistic: float, df: int) -> HypothesisTest:
+    from scipy.special import stdtr
+
+    return HypothesisTest(float(statistic), float(2 * stdtr(df, -abs(statistic))), df)
+
+
+def _cosines(losses: Floats, horizon: int) -> Floats:
+    """The mean along the dates, and then the coefficients of the B slowest cosines.
+
+    If the true mean is zero, all are nearly independent normals with one covariance. A cycle must
+    be long beside the overlap, so B is n/2h, but at least 2 and at most 0.4 n^(2/3).
+    """
+    n = len(losses)
+    if n <= horizon + 1:
+        raise DataError(f"horizon={horizon} needs more than {horizon + 1} dates, not {n}.")
+    count = max(2, min(n // (2 * horizon), int(0.4 * n ** (2 / 3))))
+    waves = np.cos(np.pi / n * np.arange(1, count + 1)[:, None] * (np.arange(n) + 0.5))
+    mean = losses.mean(axis=0, keepdims=True)
+    return np.concatenate([mean, np.sqrt(2) / n * waves @ (losses - mean)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,35 +121,35 @@ def model_confidence_set(
         "range"   the largest (L̄ᵢ − L̄ⱼ) / its standard error, over pairs
         "max"     the largest (L̄ᵢ − the average L̄) / its standard error
 
-    Standard errors and null laws come from Politis and Romano's stationary bootstrap. Its mean
-    `block_length` is by default ∛n + 2(horizon − 1). With a few hundred dates the set is somewhat
-    too small: at n = 500 a 90% set keeps all of four equal models 83% to 87% of the time. Models
-    with identical losses count as one, and share a p-value.
+    One step ahead, standard errors and null laws come from Politis and Romano's stationary
+    bootstrap, whose mean `block_length` is by default ∛n. Overlapping forecasts leave too few
+    blocks for that. So at h > 1, unless `block_length` is given, the null draws are random
+    rotations of the mean into the `_cosines`, which is exact if those are normal. Models with
+    identical losses count as one, and share a p-value.
     """
     table = as_floats("losses", losses, 2)
     check_count("horizon", horizon)
-    if block_length is None:
-        block_length = round(len(table) ** (1 / 3)) + 2 * (horizon - 1)
     check_count("seed", seed, minimum=0)
     check_count("draws", draws, minimum=2)
-    check_count("block_length", block_length)
     check_fraction("size", size)
     check_choice("statistic", statistic, ("range", "max"))
-    if block_length >= len(table):
-        raise DataError(
-            f"block_length={block_length} needs more than {block_length} dates, not {len(table)}."
-        )
 
     distinct, twin = np.unique(_first_twins(table), return_inverse=True)
-    table = table[:, distinct]
+    table, rng = table[:, distinct], np.random.default_rng(seed)
     means = table.mean(axis=0)
-    errors = _bootstrap_means(table - means, draws, block_length, np.random.default_rng(seed))
+    if horizon > 1 and block_length is None:
+        spread = _cosines(table - means.mean(), horizon)
+        directions = rng.standard_normal((draws, len(spread)))
+        errors = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ spread
+    else:
+        block_length = round(len(table) ** (1 / 3)) if block_length is None else block_length
+        spread = errors = _bootstrap_means(table - means, draws, block_length, rng)
 
     pvalues = np.ones(len(distinct))
     left = list(range(len(distinct)))
     largest = 0.0
     while len(left) > 1:
-        scores, null = _equality_test(statistic, means[left], errors[:, left])
+        scores, null = _equality_test(statistic, means[left], errors[:, left], spread[:, left])
         largest = max(largest, float(np.mean(null >= scores.max())))
         pvalues[left.pop(int(scores.argmax()))] = largest
     return ConfidenceSet(pvalues[twin], size)
@@ -156,6 +183,11 @@ def _bootstrap_means(
 ) -> Floats:
     """Column means (draws, models) of resamples made of circular blocks of geometric length."""
     n = len(table)
+    check_count("block_length", block_length)
+    if block_length >= n:
+        raise DataError(
+            f"block_length={block_length} needs more than {block_length} dates, not {n}."
+        )
     position = np.arange(n)
     means = np.empty((draws, table.shape[1]))
     step = max(1, _INDICES_PER_BLOCK // n)
@@ -172,19 +204,24 @@ def _bootstrap_means(
     return means
 
 
-def _equality_test(statistic: str, means: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """How much worse than the others each model looks, and null draws of the largest such score."""
+def _equality_test(statistic: str, *arrays: Floats) -> tuple[Floats, Floats]:
+    """How much worse than the others each model looks, and null draws of the largest such score.
+
+    The arrays are those of `_studentized`, for the models' own losses.
+    """
     if statistic == "max":
-        return _studentized(means - means.mean(), errors - errors.mean(axis=1, keepdims=True))
-    scores, null = np.zeros(len(means)), np.zeros(len(errors))
-    for rival in range(len(means)):
-        score, draws = _studentized(means - means[rival], errors - errors[:, [rival]])
-        scores, null = np.maximum(scores, score), np.maximum(null, draws)
+        return _studentized(*(each - each.mean(axis=-1, keepdims=True) for each in arrays))
+    against = [
+        _studentized(*(each - each[..., [rival]] for each in arrays))
+        for rival in range(len(arrays[0]))
+    ]
+    scores, null = (np.max(each, axis=0) for each in zip(*against, strict=True))
     return scores, null
 
 
-def _studentized(gaps: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    stderr = np.sqrt(np.mean(errors**2, axis=0))
+def _studentized(gaps: Floats, errors: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """`errors` are the gaps' null draws, and the root mean square of `spread` is their scale."""
+    stderr = np.sqrt(np.mean(spread**2, axis=0))
     # A gap that is the same on every date has no sampling error, and is certain.
     with np.errstate(divide="ignore"):
         scores = np.divide(gaps, stderr, out=np.zeros_like(gaps), where=gaps != 0)

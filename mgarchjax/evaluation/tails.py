@@ -69,6 +69,14 @@ class ParametricTails(Tails):
         return self.volatility * (1 if self.nu is None else np.sqrt((self.nu - 2) / self.nu))
 
 
+def check_sample_size(level: float, count: int) -> None:
+    if round(level * count, 9) < 1:
+        raise DataError(
+            f"level={level} needs at least {np.ceil(1 / level):.0f} draws, or rows in a "
+            f"historical window, not {count}."
+        )
+
+
 def worst_of(draws: Floats, share: float) -> tuple[Floats, int]:
     """The lowest `share` of the draws in order, or NaN if any draw is, and how many there were."""
     if not np.isfinite(draws).all():
@@ -101,11 +109,8 @@ class SampledTails(Tails):
         check_level(level)
         # Rounding keeps 0.07 × 100 from counting as more than seven draws.
         in_tail = np.where(self.counts > 0, np.round(level * self.counts, 9), 1)
-        if (in_tail < 1).any():
-            raise DataError(
-                f"level={level} needs at least {np.ceil(1 / level):.0f} draws, or rows in a "
-                f"historical window, not {self.counts[in_tail.argmin()]}."
-            )
+        for count in np.unique(self.counts[self.counts > 0])[:1]:
+            check_sample_size(level, count)
         dates, last = np.arange(len(in_tail)), np.ceil(in_tail).astype(np.intp) - 1
         quantile = self.worst[dates, last]
         total = self.worst[:, : last.max() + 1].cumsum(axis=1)[dates, last]

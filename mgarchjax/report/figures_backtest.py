@@ -7,21 +7,27 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from mgarchjax.data.wording import counted, listed
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation.arrays import as_columns, as_floats, check_fraction
 from mgarchjax.evaluation.risk import breaches
 from mgarchjax.report.figures_layout import (
     GREY,
     RED,
+    RETURN_UNITS,
     Names,
     Timeline,
     add_legend,
     as_names,
     draw_path,
+    label_values,
     panel_figure,
 )
+from mgarchjax.report.tables import confidence, step_name
 
 _MAX_BREACH_PANELS = 6
+# A line strays if it reaches this many times as far from zero as the middle one.
+_STRAY = 4
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 _LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
@@ -34,6 +40,7 @@ def plot_breaches(
     index: ArrayLike | None = None,
     *,
     title: str = "Breaches of value at risk",
+    unit: str | None = None,
 ) -> Figure:
     """Returns against their value at risk at the tail probability `level`.
 
@@ -58,7 +65,7 @@ def plot_breaches(
     counts, dates = breached.sum(axis=0), usable.sum(axis=0)
 
     shown = np.arange(m)
-    note = f"Grey: returns. Blue: the forecast of their {100 * level:g}% quantile. Red: breaches."
+    note = f"Grey: returns. Blue: minus the {confidence(level)} value at risk. Red: breaches."
     if m > _MAX_BREACH_PANELS:
         shown = np.argsort(-np.abs(counts - level * dates), kind="stable")[:_MAX_BREACH_PANELS]
         note += f"\nThe {len(shown)} of {m} whose count is farthest from the expected, worst first."
@@ -75,16 +82,21 @@ def plot_breaches(
         # Without breaches, an unclipped line would claim the figure's corner and spoil the layout.
         marks.set(clip_on=False, in_layout=False)
         timeline.label(axes)
+        label_values(axes, "Return", unit or RETURN_UNITS)
     return figure
 
 
-def plot_risk_tables(tables: Mapping[str, pd.DataFrame], level: float) -> Figure:
+def plot_risk_tables(
+    tables: Mapping[str, pd.DataFrame], level: float, horizon: int = 1, unit: str | None = None
+) -> Figure:
     """`plot_breaches` for the tables that `risk` returns, by name, all on the same dates."""
     returns, limits = (
         pd.DataFrame({name: table[column] for name, table in tables.items()})
         for column in ("return", "value_at_risk")
     )
-    return plot_breaches(returns, limits, level, tables, limits.index)
+    period = counted(horizon, step_name(limits.index))
+    title = f"Breaches of the {confidence(level)} value at risk over {period}"
+    return plot_breaches(returns, limits, level, tables, limits.index, title=title, unit=unit)
 
 
 def plot_loss_differences(
@@ -93,12 +105,13 @@ def plot_loss_differences(
     index: ArrayLike | None = None,
     *,
     benchmark: int = 0,
-    title: str = "Cumulative loss difference",
+    loss: str = "loss",
 ) -> Figure:
     """The running sum of each model's losses (n, m) less those in the column `benchmark`.
 
     Dates on which any model has no finite loss count for none. The legend runs from the highest
     total down. Beyond seven rivals, those with the lowest totals are named and the rest are grey.
+    Where a few stray far enough to flatten the others, a second panel leaves them out.
     """
     table = as_floats("losses", losses, 2, finite=False)
     n, m = table.shape
@@ -109,8 +122,8 @@ def plot_loss_differences(
         raise InputError(f"benchmark must be a column's position, 0 to {m - 1}, not {benchmark!r}.")
 
     usable = np.isfinite(table).all(axis=1)
-    counted = np.where(np.expand_dims(usable, 1), table, 0)
-    totals = np.cumsum(counted - counted[:, [benchmark]], axis=0)
+    scored = np.where(np.expand_dims(usable, 1), table, 0)
+    totals = np.cumsum(scored - scored[:, [benchmark]], axis=0)
     rivals = [i for i in np.argsort(totals[-1], kind="stable") if i != benchmark]
     named, others = rivals[: len(_LINE_COLOURS)], rivals[len(_LINE_COLOURS) :]
 
@@ -119,16 +132,30 @@ def plot_loss_differences(
         note += f" The best {len(named)} of {len(rivals)} are named; the rest are grey."
     if not usable.all():
         note += f"\nDates left out because a model has no finite loss: {np.sum(~usable):,}."
-    heading = f"Benchmark: {labels[benchmark]}"
-    figure, (axes,) = panel_figure(title, note, [heading], columns=1, row_height=4)
-    axes.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
-    for i in others:
-        axes.plot(timeline.x, totals[:, i], color=GREY, alpha=0.35, linewidth=0.6)
+    reach = np.abs(totals).max(axis=0)
+    moving = np.sort(reach[reach > 0])
+    close = [
+        i for i in rivals if not len(moving) or reach[i] <= _STRAY * moving[(len(moving) - 1) // 2]
+    ]
+    views = {f"Benchmark: {labels[benchmark]}": rivals}
+    if close != rivals:
+        views[f"Closer, without {listed(labels[i] for i in rivals if i not in close)}"] = close
+    figure, panels = panel_figure(
+        f"Cumulative difference in {loss}", note, list(views), columns=1, row_height=3.2
+    )
     # Colours follow the columns' order, so a model keeps its colour from one loss to the next.
-    lines = {
-        i: axes.plot(timeline.x, totals[:, i], color=colour, linewidth=1.2)[0]
-        for i, colour in zip(sorted(named), _LINE_COLOURS, strict=False)
-    }
-    add_legend(axes, [lines[i] for i in named[::-1]], [labels[i] for i in named[::-1]])
-    timeline.label(axes)
+    colours = dict(zip(sorted(named), _LINE_COLOURS, strict=False))
+    for axes, shown in zip(panels, views.values(), strict=True):
+        axes.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+        for i in (i for i in others if i in shown):
+            axes.plot(timeline.x, totals[:, i], color=GREY, alpha=0.35, linewidth=0.6)
+        lines = {
+            i: axes.plot(timeline.x, totals[:, i], color=colour, linewidth=1.2)[0]
+            for i, colour in colours.items()
+            if i in shown
+        }
+        order = [i for i in named[::-1] if i in shown]
+        add_legend(axes, [lines[i] for i in order], [labels[i] for i in order])
+        timeline.label(axes)
+        label_values(axes, f"Sum of {loss}", "less the benchmark's")
     return figure

@@ -13,11 +13,13 @@ from mgarchjax.evaluation.arrays import Floats, as_columns, as_matrices, finite_
 from mgarchjax.report.figures_layout import (
     BLUE,
     MAX_PANELS,
+    RETURN_UNITS,
     Names,
     Timeline,
     as_names,
     draw_heatmap,
     draw_path,
+    label_values,
     new_figure,
     panel_figure,
     style,
@@ -33,13 +35,15 @@ def plot_volatilities(
     index: ArrayLike | None = None,
     *,
     title: str = "Conditional volatility",
+    unit: str | None = None,
 ) -> Figure:
     """Volatilities (n, d): a panel each, or beyond twelve series their spread and a heat map."""
     values = as_columns("volatility", volatility, finite=False)
     n, d = values.shape
     labels, timeline = as_names(names, d), Timeline(index, n)
+    quantity = ("Volatility", unit or RETURN_UNITS)
     if d <= MAX_PANELS:
-        return _path_panels(title, "", labels, values.T, timeline)
+        return _path_panels(title, "", labels, values.T, timeline, *quantity)
 
     usable = _usable_dates("volatility", values)
     typical = np.median(values[usable], axis=0)
@@ -49,6 +53,7 @@ def plot_volatilities(
     spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
     _draw_band(style(spread, f"Across series: {_BAND}"), timeline.x, _percentiles(values))
     timeline.label(spread)
+    label_values(spread, *quantity)
 
     # An image has even columns, so each takes the latest row at or before its date.
     first, last = timeline.x[0], max(timeline.x[-1], timeline.x[0] + 1e-3)
@@ -84,7 +89,7 @@ def plot_correlations(
     if len(first) <= MAX_PANELS:
         headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
         paths = _correlations(matrices)[:, first, second].T
-        return _path_panels(title, "", headings, paths, timeline)
+        return _path_panels(title, "", headings, paths, timeline, "Correlation")
 
     usable = _usable_dates("covariance", matrices)
     band, average = np.full((len(_PERCENTILES), n), np.nan), np.zeros((d, d))
@@ -96,6 +101,7 @@ def plot_correlations(
     spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
     _draw_band(style(spread, f"Across pairs: {_BAND}"), timeline.x, band)
     timeline.label(spread)
+    label_values(spread, "Correlation")
     draw_heatmap(style(detail, "Average over time"), average, labels, "RdBu_r", Normalize(-1, 1))
     return figure
 
@@ -117,7 +123,7 @@ def plot_rolling_parameters(
     labels = as_names(full_names, values.shape[1], longest=60)
     timeline = Timeline(index, len(values))
     if len(labels) <= MAX_PANELS:
-        return _path_panels(title, "", labels, values.T, timeline)
+        return _path_panels(title, "", labels, values.T, timeline, "Estimate")
 
     families: dict[str, list[int]] = {}
     for column, name in enumerate(full_names):
@@ -132,7 +138,7 @@ def plot_rolling_parameters(
         for family, columns in shown
     ]
     paths = [values[:, c[0]] if len(c) == 1 else _percentiles(values[:, c]) for _, c in shown]
-    return _path_panels(title, note, headings, paths, timeline)
+    return _path_panels(title, note, headings, paths, timeline, "Estimate")
 
 
 def _family(label: str) -> str:
@@ -142,7 +148,12 @@ def _family(label: str) -> str:
 
 
 def _path_panels(
-    title: str, note: str, headings: list[str], paths: Iterable[Floats], timeline: Timeline
+    title: str,
+    note: str,
+    headings: list[str],
+    paths: Iterable[Floats],
+    timeline: Timeline,
+    *quantity: str,
 ) -> Figure:
     """One panel for each path (n,) or band of percentiles (5, n)."""
     columns = 1 if len(headings) <= 4 else 2
@@ -150,6 +161,7 @@ def _path_panels(
     for axes, path in zip(panels, paths, strict=True):
         (draw_path if path.ndim == 1 else _draw_band)(axes, timeline.x, path)
         timeline.label(axes)
+        label_values(axes, *quantity)
     return figure
 
 

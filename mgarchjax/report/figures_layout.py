@@ -21,6 +21,7 @@ from mgarchjax.errors import DataError
 from mgarchjax.evaluation.arrays import Floats
 
 BLUE, RED, GREY = "#0b62a4", "#c8401f", "#707070"
+RETURN_UNITS = "in the data's units"
 WIDTH = 10.0
 MAX_PANELS = 12
 # Users' names must reach neither mathtext nor TeX.
@@ -115,6 +116,11 @@ def style(axes: Axes, heading: str) -> Axes:
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     axes.ticklabel_format(useOffset=False)
     return axes
+
+
+def label_values(axes: Axes, quantity: str, unit: str = "") -> None:
+    text = f"{quantity}, {unit}" if len(unit) == 1 else f"{quantity}\n{unit}".strip()
+    axes.set_ylabel(text, fontsize=8, **LITERAL)
 
 
 def draw_path(axes: Axes, x: Floats, values: Floats) -> None:

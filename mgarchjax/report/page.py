@@ -1,141 +1,139 @@
-"""A backtest as one HTML file, which needs no other file, no network and no script."""
+"""A backtest as one HTML file: the answer first, and then the evidence."""
 
-from base64 import b64encode
 from collections.abc import Iterator
-from html import escape
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from mgarchjax.data.wording import label, listed
-from mgarchjax.report import plots
-from mgarchjax.report.figures import plot_risk_tables
-from mgarchjax.report.figures_layout import png_of
+from mgarchjax.data.wording import label
+from mgarchjax.report import figures, plots
+from mgarchjax.report.markup import document, folded, image, long_table, note, table, text
 from mgarchjax.report.study import Study
-from mgarchjax.report.tables import cells
-from mgarchjax.results.predictions import LOSS_NAMES
+from mgarchjax.report.tables import confidence
 from mgarchjax.results.rolling import Rolling
 from mgarchjax.version import __version__
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
-.verdict { background: #eef5fb; border-left: 4px solid #0b62a4; padding: .6rem 1rem }
-.note { color: #555; font-size: 13px }
-.wide { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
-th, td { padding: .25rem .7rem; text-align: left; border-bottom: 1px solid #e4e4e4 }
-th { border-bottom-color: #777 }
-.number { text-align: right }
-img { display: block; max-width: 100%; margin: 1.2rem 0 }
-summary { cursor: pointer; padding: .4rem 0; font-weight: 600 }
-"""
+_LOSSES = {
+    "QLIKE": "log det H + ε′H⁻¹ε, for a forecast covariance H and forecast errors ε. It is lowest "
+    "on average for the true covariance, and punishes too little risk more than too much. Only "
+    "its differences between models have a meaning",
+    "LogScore": "minus the log of the density that the model gave to the returns that came",
+    "MSE": "the mean squared gap between the forecast covariances and the products of the errors",
+    "MAE": "the mean absolute gap between them",
+    "HMSE": "MSE with each gap over its forecast, so it is ruled by covariances near zero",
+    "HMAE": "MAE with each gap over its forecast",
+    "Stein": "QLIKE less the number of assets",
+    "GMV": "the realised variance of the model's minimum-variance portfolio",
+    "FZ0": "a score of the portfolio's risk that is lowest on average for the true value at risk "
+    "and expected shortfall",
+    "tick": "a score of the portfolio's risk that is lowest on average for the true value at risk",
+}
+_LIGHTS = (
+    "The light is Basel's: yellow if a true forecast would have more breaches less than 5% of the "
+    "time, and red if less than 0.01%."
+)
+_TESTS = (
+    "Kupiec tests the number of breaches, independence whether they come together, and coverage "
+    "both. DQ tests whether they could have been foreseen, and ES whether they were as deep as the "
+    "expected shortfall said."
+)
 
 
 def report_page(study: Study) -> str:
-    head = [
-        "<!DOCTYPE html>",
-        '<html lang="en"><head><meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>Backtest of covariance forecasts</title><style>{_STYLE}</style></head><body>",
-    ]
-    return "\n".join([*head, *_sections(study), "</body></html>\n"])
+    sections = (_answer, _portfolio, _ranking, _risk, _each_model)
+    body = [part for section in sections for part in section(study)]
+    return document(
+        "Backtest of risk forecasts", [*body, note(f"Made by mgarchjax {__version__}.")]
+    )
 
 
-def _sections(study: Study) -> Iterator[str]:
-    best = study.comparison.index[0]
-    yield _text("h1", "Backtest of covariance forecasts")
-    yield _text("p", study.setting)
-    yield _text("p", _verdict(study), "verdict")
+def _answer(study: Study) -> Iterator[str]:
+    yield '<div class="answer">'
+    yield from (text("p", sentence) for sentence in study.answer)
+    yield table(study.answer_table)
+    yield "</div>"
+    level = study.risk.question.levels[0]
+    yield note(
+        f"The {confidence(level)} value at risk is the loss that is exceeded {100 * level:g}% of "
+        "the time, which is a breach. The expected shortfall is the mean loss when it is. "
+        f"{_LIGHTS} {study.units_note}"
+    )
+    yield note(study.setting)
 
-    yield _text("h2", "Ranking")
-    yield _text("p", study.ranking_title)
-    yield _table(study.ranking)
-    yield from (_text("p", note, "note") for note in study.ranking_notes)
-    if len(study.runs) > 1:
-        benchmark = study.comparison.attrs["benchmark"]
-        yield _image(
-            plots.loss_differences(
-                study.runs, loss=study.loss, horizon=study.horizon, benchmark=benchmark
-            )
-        )
-    yield _text("h3", "Every loss")
-    yield _table(study.comparison[[name for name in LOSS_NAMES if name in study.comparison]])
-    yield _text("p", "HMAE and HMSE are ruled by covariances that are forecast near zero.", "note")
 
-    yield _text("h2", "Value at risk")
-    yield _text("p", study.risk_title)
-    yield _table(study.risk_summary)
-    yield _text(
+def _portfolio(study: Study) -> Iterator[str]:
+    if study.risk.obstacle:
+        return
+    positions = study.risk.positions
+    yield text("h2", "The portfolio")
+    yield text(
         "p",
-        "Kupiec tests the number of breaches, independence tests whether they come together, and "
-        "coverage tests both.",
-        "note",
+        f"The weights of {study.risk.portfolio} after {study.last_date}, with each asset's "
+        f"volatility over the next row and its share of the variance, by {study.leader}.",
     )
-    yield _image(plot_risk_tables(study.risk, study.level))
+    yield long_table(
+        positions.rename(columns={"volatility": study.in_units("volatility")}), "assets"
+    )
 
-    yield _text("h2", "Each model")
-    for name in study.comparison.index:
-        run = study.runs[name]
-        yield f"<details{' open' if name == best else ''}>"
-        yield _text("summary", f"{name}: {run.name}")
+
+def _ranking(study: Study) -> Iterator[str]:
+    yield text("h2", "Ranking")
+    yield text("p", study.ranking_title)
+    yield table(study.ranking)
+    yield from (note(f"{name} is {_LOSSES[name]}.") for name in study.ranking if name in _LOSSES)
+    yield from map(note, study.ranking_notes)
+    if len(study.runs) > 1:
+        yield image(plots.loss_differences(study.runs, **study.ranking_options))
+    names = [name for name in _LOSSES if name in study.comparison]
+    meanings = (note(f"{name} is {_LOSSES[name]}.") for name in names)
+    yield folded("Every loss", [table(study.comparison[names]), *meanings])
+
+
+def _risk(study: Study) -> Iterator[str]:
+    risk = study.risk
+    for place, (level, tables) in enumerate(risk.by_date.items()):
+        yield text("h2", f"{confidence(level)} risk over {risk.period}")
+        yield text("p", risk.title(level))
+        yield table(risk.summary(level))
+        if not place:
+            yield note(_TESTS)
+        yield from _breaches(study, tables[study.leader])
+        yield image(figures.plot_risk_tables(tables, level, risk.question.horizon, study.unit))
+
+
+def _breaches(study: Study, by_date: pd.DataFrame) -> Iterator[str]:
+    breached = by_date[by_date["breach"].to_numpy(dtype=bool, na_value=False)].iloc[::-1]
+    yield text("h3", f"Breaches of {study.leader}")
+    if breached.empty:
+        yield text("p", "There were none.")
+        return
+    overlap = " Periods overlap here, so there are more than the tests count."
+    yield text("p", "The latest first." + overlap * (study.risk.question.horizon > 1))
+    columns = {
+        "loss": -breached["return"],
+        "value at risk": breached["value_at_risk"],
+        "expected shortfall": breached["expected_shortfall"],
+    }
+    yield long_table(pd.DataFrame(columns).rename(columns=study.in_units), "breaches")
+
+
+def _each_model(study: Study) -> Iterator[str]:
+    yield text("h2", "Each model")
+    for name, run in study.runs.items():
+        parts = []
         if isinstance(run, Rolling):
-            yield _text("p", _convergence(run))
-            yield _image(plots.parameters(run))
-        yield _image(plots.volatilities(run))
-        if run.mean.shape[1] > 1:
-            yield _image(plots.correlations(run))
-        yield "</details>"
-    yield _text("p", f"Made by mgarchjax {__version__}.", "note")
-
-
-def _verdict(study: Study) -> str:
-    table, sentences = study.comparison, []
-    if len(table) > 1:
-        sentences.append(f"{table.index[0]} has the lowest {study.loss}.")
-        rivals = table.index[1:][table["in_mcs"].to_numpy()[1:]]
-        sentences.append(
-            f"The 90% confidence set also holds {listed(rivals)}."
-            if len(rivals)
-            else "No other model is in the 90% confidence set."
+            parts += [text("p", _convergence(run)), image(plots.parameters(run))]
+        names = run._panel.names
+        parts.append(
+            image(figures.plot_volatilities(run.volatility, names, run.dates, unit=study.unit))
         )
-    passed = study.coverage.index[study.coverage["conditional_coverage_pvalue"] >= 0.05]
-    sentences.append(
-        f"At the 5% level the coverage test does not reject the value at risk of {listed(passed)}."
-        if len(passed)
-        else "At the 5% level the coverage test rejects every model's value at risk."
-    )
-    return " ".join(sentences)
+        if len(names) > 1:
+            parts.append(image(plots.correlations(run)))
+        yield folded(f"{name}: {run.name}", parts, opened=name == study.leader)
 
 
 def _convergence(run: Rolling) -> str:
     faults = run.status[~run.converged]
-    text = f"{run.converged.sum():,} of {len(run.converged):,} refits converged."
+    words = f"{run.converged.sum():,} of {len(run.converged):,} refits converged."
     if len(faults):
-        text += f" The window that ends at {label(faults.index[0])} is {faults.iloc[0]}."
-    return text
-
-
-def _text(tag: str, text: str, style: str = "") -> str:
-    attribute = f' class="{style}"' if style else ""
-    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
-
-
-def _table(table: pd.DataFrame) -> str:
-    rows, numeric = cells(table)
-    lines = [
-        "".join(
-            _text("td" if place else "th", cell, "number" if right else "")
-            for cell, right in zip(row, numeric, strict=True)
-        )
-        for place, row in enumerate(rows)
-    ]
-    return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
-
-
-def _image(figure: Figure) -> str:
-    data = b64encode(png_of(figure)).decode()
-    return f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{data}">'
+        words += f" The window that ends at {label(faults.index[0])} is {faults.iloc[0]}."
+    return words

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mgarchjax.analysis.comparison import Runs, checked_loss, checked_name, comparable
+from mgarchjax.analysis.comparison import (
+    RiskChoice,
+    Runs,
+    checked_loss,
+    checked_name,
+    comparable,
+    loss_tables,
+)
 from mgarchjax.data.panel import Table, as_panel
 from mgarchjax.errors import InputError
 from mgarchjax.evaluation import descriptive
@@ -107,7 +114,7 @@ def breaches(
         )
         for name, result in by_name.items()
     }
-    return figures.plot_risk_tables(tables, level)
+    return figures.plot_risk_tables(tables, level, horizon)
 
 
 def loss_differences(
@@ -117,17 +124,19 @@ def loss_differences(
     horizon: int = 1,
     realized: Table | None = None,
     benchmark: Hashable = None,
+    weights: Holdings = None,
+    level: float = 0.01,
+    method: str = "model",
+    draws: int = DRAWS,
+    seed: int = 0,
 ) -> Figure:
-    """The running sum of each run's loss less the benchmark's, which by default is the first."""
+    """The running sum of each run's loss less the benchmark's, which by default is the first.
+
+    The other arguments are those of `mg.compare`.
+    """
     by_name, loss = comparable(runs), checked_loss(loss, horizon)
-    names = list(by_name)
-    table = pd.DataFrame(
-        {
-            name: run.losses_by_date(horizon=horizon, realized=realized)[loss]
-            for name, run in by_name.items()
-        }
-    )
+    names, choice = list(by_name), RiskChoice(weights, level, method, draws, seed)
+    tables = loss_tables(by_name, loss, horizon, realized, choice)
+    table = pd.DataFrame({name: each[loss] for name, each in tables.items()})
     position = 0 if benchmark is None else names.index(checked_name(benchmark, by_name))
-    return figures.plot_loss_differences(
-        table, names, table.index, benchmark=position, title=f"Cumulative difference in {loss}"
-    )
+    return figures.plot_loss_differences(table, names, table.index, benchmark=position, loss=loss)

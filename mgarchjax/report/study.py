@@ -1,15 +1,23 @@
 """A backtest of several models, gathered once for the terminal, the tables and the report."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mgarchjax.data.wording import label
-from mgarchjax.report.tables import moments_table, write_csv
+from mgarchjax.data.wording import label, listed
+from mgarchjax.evaluation.shortfall import RISK_LOSSES
+from mgarchjax.report.risk_study import RiskStudy
+from mgarchjax.report.tables import confidence, moments_table, write_csv
 from mgarchjax.results.out_of_sample import OutOfSample
 from mgarchjax.results.rolling import Rolling
 
+# Basel's own record, of 250 dates at 1%, expects 2.5 breaches.
+_FEWEST_EXPECTED = 2
 _RANKING_HEADINGS = {
     "dm_statistic": "DM",
     "dm_pvalue": "DM p",
@@ -18,27 +26,105 @@ _RANKING_HEADINGS = {
     "not_converged": "not converged",
     "failed": "no forecast",
 }
-_RISK_HEADINGS = {
-    "dates": "dates",
-    "breaches": "breaches",
-    "expected": "expected",
-    "kupiec_pvalue": "Kupiec p",
-    "independence_pvalue": "independence p",
-    "conditional_coverage_pvalue": "coverage p",
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`comparison` is from `compare`. `risk` and `coverage` are for one step ahead, at `level`."""
+    """`comparison` is from `compare` with `ranking_options`. `runs` are in its order."""
 
     setting: str
     runs: dict[str, OutOfSample]
     comparison: pd.DataFrame
-    portfolio: str
-    level: float
-    risk: dict[str, pd.DataFrame]
-    coverage: pd.DataFrame
+    ranking_options: dict[str, Any]
+    risk: RiskStudy
+
+    @property
+    def leader(self) -> str:
+        return self.risk.leader
+
+    @property
+    def last_date(self) -> str:
+        date = self.runs[self.leader].dates[-1]
+        return f"row {date}" if isinstance(date, Integral) else label(date)
+
+    @cached_property
+    def unit(self) -> str | None:
+        """The percent sign, if the returns are of the size of percentages."""
+        values = self.runs[self.leader]._panel.values
+        return "%" if np.abs(values).max() >= 1 and np.median(values.std(axis=0)) < 25 else None
+
+    @property
+    def units_note(self) -> str:
+        if self.unit:
+            return "By their size, the returns are taken to be in percent."
+        return "Losses and volatilities are in the units of the returns."
+
+    def in_units(self, heading: str) -> str:
+        return f"{heading}, {self.unit}" if self.unit else heading
+
+    @property
+    def answer(self) -> list[str]:
+        """Which model, its figures for the rows after the data, and how far to trust them."""
+        risk, level = self.risk, self.risk.question.levels[0]
+        if risk.obstacle:
+            figures = f"It has no figures for the rows after {self.last_date}. {risk.obstacle}"
+        else:
+            value_at_risk, shortfall = (
+                f"{value:#.3g}{self.unit or ''}" for value in risk.outlook.loc[level].iloc[:2]
+            )
+            figures = (
+                f"For the {risk.period.removeprefix('1 ')} after {self.last_date} it puts the "
+                f"{confidence(level)} value at risk of {risk.portfolio} at {value_at_risk}, and "
+                f"the expected shortfall at {shortfall}{risk.question.source}."
+            )
+        return [self._choice, figures, self._record(level)]
+
+    @property
+    def answer_table(self) -> pd.DataFrame:
+        tests = self.risk.tests.loc[[self.leader]].set_index("level")
+        figures = self.risk.outlook.rename(
+            columns=lambda name: self.in_units(name.replace("_", " "))
+        )
+        counts = tests[["breaches", "expected"]].assign(light=tests["traffic_light"])
+        horizon = pd.Series(self.risk.period, tests.index, name="horizon")
+        table = pd.concat([horizon, figures.iloc[:, :2], counts], axis=1)
+        return table.rename(index=confidence)
+
+    @property
+    def _choice(self) -> str:
+        table, (best, *rivals) = self.comparison, self.risk.contenders
+        choice = f"The choice among {len(table)} models is {self.leader}."
+        if len(table) == 1:
+            choice = f"The model is {best}, and no other was tried."
+        elif self.leader != best:
+            choice += (
+                f" {best} has the lowest {self.loss}, but too many breaches, and the data cannot "
+                f"tell the two apart by {self.loss}."
+            )
+        elif rivals:
+            choice += f" It has the lowest {self.loss}, though not clearly below {listed(rivals)}."
+        else:
+            choice += f" It has the lowest {self.loss}, by more than chance."
+        if faults := table.loc[self.leader, "not_converged"]:
+            choice += f" {faults:,} of its refits did not converge."
+        return choice
+
+    def _record(self, level: float) -> str:
+        tests = self.risk.tests_at(level)
+        own = tests.loc[self.leader]
+        words = (
+            f"Its traffic light is {own['traffic_light']}: the loss exceeded that value at risk in "
+            f"{own['breaches']:,} of {own['dates']:,} past periods, where {own['expected']:.1f} "
+            "were expected."
+        )
+        green = tests.index[tests["traffic_light"] == "green"]
+        if own["traffic_light"] != "green" and len(tests) > 1:
+            words += f" It is green for {listed(green)}." if len(green) else " No model's is green."
+        elif min(own["conditional_coverage_pvalue"], own["dq_pvalue"]) < 0.05:
+            words += " But a test of the number or the timing of the breaches rejects it."
+        if own["expected"] < _FEWEST_EXPECTED:
+            words += " That is too short a record to judge by."
+        return words
 
     @property
     def loss(self) -> str:
@@ -50,11 +136,14 @@ class Study:
 
     @property
     def ranking_title(self) -> str:
-        ahead = "one step" if self.horizon == 1 else f"{self.horizon} steps"
-        last = label(next(iter(self.runs.values())).dates[-1])
+        what = "one step ahead" if self.horizon == 1 else f"{self.horizon} steps ahead"
+        if self.loss in RISK_LOSSES:
+            what = (
+                f"of the {confidence(self.comparison.attrs['level'])} risk over {self.risk.period}"
+            )
         return (
-            f"Ranking by {self.loss}, {ahead} ahead, over {self.comparison.attrs['dates']:,} "
-            f"dates up to {last}. Smaller is better."
+            f"Ranking by {self.loss}, {what}, over {self.comparison.attrs['dates']:,} dates up to "
+            f"{self.last_date}. Smaller is better."
         )
 
     @property
@@ -81,28 +170,19 @@ class Study:
         ]
         return notes
 
-    @property
-    def risk_title(self) -> str:
-        return (
-            f"{100 * self.level:g}% value at risk of {self.portfolio}, one step ahead. "
-            "A small p rejects the model."
-        )
-
-    @property
-    def risk_summary(self) -> pd.DataFrame:
-        return self.coverage[list(_RISK_HEADINGS)].rename(columns=_RISK_HEADINGS)
-
-    def write_tables(self, folder: Path) -> None:
-        write_csv(self.comparison, folder / "comparison.csv")
-        write_csv(self.coverage, folder / "risk-tests.csv")
+    def write_tables(self, folder: Path, horizon: int) -> None:
+        """The forecasts and their losses are those made `horizon` rows ahead."""
+        write_csv(self.comparison.assign(horizon=self.horizon), folder / "comparison.csv")
+        write_csv(self.risk.tests, folder / "risk-tests.csv")
+        write_csv(self.risk.outlook, folder / "outlook.csv")
         for name, run in self.runs.items():
-            ahead = run.forecasts(self.horizon)
+            ahead = run.forecasts(horizon)
             tables = {
                 "forecasts": moments_table(
                     ahead.mean, ahead.covariance, run._panel.names, ahead.dates
                 ),
-                "losses": run.losses_by_date(horizon=self.horizon),
-                "risk": self.risk[name],
+                "losses": run.losses_by_date(horizon=horizon),
+                "risk": self.risk.table_of(name),
             }
             if isinstance(run, Rolling):
                 tables["parameters"] = pd.concat(

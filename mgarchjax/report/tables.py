@@ -12,6 +12,23 @@ from mgarchjax.data.wording import label
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _FORMATS = {"DM": ".2f", "expected": ".1f", "seconds": ".2f", "refits per second": ",.1f"}
+_FORMATS |= {"share of risk": ".1%", "weight": ".4g"}
+# These need three digits, where a loss needs five to part the models.
+_FOR_DECIDING = ("value at risk", "expected shortfall", "loss", "volatility")
+
+
+def confidence(level: float) -> str:
+    """A tail probability as risk is quoted: 0.025 is "97.5%"."""
+    return f"{100 * (1 - level):.10g}%"
+
+
+def step_name(dates: pd.Index) -> str:
+    """What one row spans, if the dates tell."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 3:
+        return "step"
+    days = np.median((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))
+    spans = {"day": (0.9, 2), "week": (6, 8), "month": (28, 32)}
+    return next((name for name, (least, most) in spans.items() if least <= days <= most), "step")
 
 
 def moments_table(
@@ -91,12 +108,17 @@ def _formatted(heading: str, values: pd.Series) -> list[str]:
     if heading in _FORMATS:
         form = _FORMATS[heading]
     elif heading.endswith(("pvalue", " p")):
-        form = ".3f"
+        return [_pvalue_text(value) for value in values]
     elif typical < 1e-4 or largest >= 1e8:
         form = ".3e"
     else:
-        form = f".{max(2, 4 - math.floor(math.log10(typical)))}f"
+        digits = 2 if heading.startswith(_FOR_DECIDING) else 4
+        form = f".{max(2, digits - math.floor(math.log10(typical)))}f"
     return ["-" if math.isnan(value) else format(value, form) for value in values]
+
+
+def _pvalue_text(value: float) -> str:
+    return "-" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _plain(value: object) -> object:

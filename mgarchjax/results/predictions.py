@@ -70,12 +70,12 @@ class Predictions:
         return pd.DataFrame(values, index=self.dates, columns=self.columns)
 
 
-def loss_name(loss: object) -> str:
+def loss_name(loss: object, names: tuple[str, ...] = LOSS_NAMES) -> str:
     """The loss's own spelling, given one in any case."""
-    for name in LOSS_NAMES:
+    for name in names:
         if name.casefold() == str(loss).casefold().replace("-", "").replace("_", ""):
             return name
-    raise InputError(f"The loss must be one of {', '.join(LOSS_NAMES)}, not {loss!r}.")
+    raise InputError(f"The loss must be one of {', '.join(names)}, not {loss!r}.")
 
 
 def loss_table(

@@ -150,6 +150,40 @@ def test_compare(runs):
     assert table["mcs_pvalue"].iloc[0] == 1
 
 
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_compare_ranks_by_a_portfolios_risk(runs, horizon):
+    options = {"weights": {"JPY": 1}, "level": 0.05, "horizon": horizon, "draws": 2000}
+    table = mg.compare(runs, loss="fz0", **options)
+    assert table["FZ0"].is_monotonic_increasing
+    outcome, limit, shortfall, breach = runs["dcc"].risk(**options).to_numpy(float).T
+    fz0 = breach * (-outcome - limit) / (0.05 * shortfall) + limit / shortfall + np.log(shortfall)
+    assert table.loc["dcc", "FZ0"] == pytest.approx(fz0.mean() - 1)
+    assert table.loc["dcc", "tick"] == pytest.approx(np.mean((0.05 - breach) * (outcome + limit)))
+
+
+def test_compare_refuses_or_doubts_what_it_cannot_rank(runs):
+    with pytest.raises(mg.InputError, match="one and the same portfolio"):
+        mg.compare(runs, loss="tick", weights="minimum-variance")
+    with pytest.raises(mg.InputError, match="no part in QLIKE"):
+        mg.compare(runs, level=0.05)
+    with pytest.warns(mg.InferenceWarning, match="too few independent periods"):
+        mg.compare([runs["ewma"], runs["sample"]], horizon=22)
+
+
+@pytest.mark.slow
+def test_a_true_politis_model_is_not_ranked_by_its_dispersion():
+    model = mg.GARCH(dist="politis")
+    fit = mg.fit(model, RETURNS["USD"].iloc[:1000], fixed={"a0[USD]": 0.15})
+    returns = fit.simulate(1600, seed=0)[0]
+    runs = {"politis": model, "normal": mg.GARCH()}
+    runs = {name: mg.rolling(each, returns, window=1000, step=600) for name, each in runs.items()}
+    with pytest.warns(mg.MGARCHWarning, match="the ranking is by LogScore"):
+        table = mg.compare(runs)
+    assert (table.attrs["loss"], table.index[0]) == ("LogScore", "politis")
+    with pytest.warns(mg.MGARCHWarning, match="ranks too low"):
+        assert mg.compare(runs, loss="QLIKE").attrs["loss"] == "QLIKE"
+
+
 def test_compare_drops_a_poor_forecast_and_names_a_list(roll):
     poor = mg.baseline("ewma", RETURNS, window=1000, decay=0.5)
     table = mg.compare([poor, roll, roll])

@@ -56,8 +56,9 @@ def test_a_saved_fit_forecasts_simulates_and_is_diagnosed(cli, fit, tmp_path):
     document = cli("forecast", *saved, "--horizon", 1, "--weights", "JPY=2", "--json").json
     assert_allclose(document["covariance"], fit.forecast(1).covariance)
     expected = fit.forecast_risk(1, [0, 2]).iloc[0].to_dict()
-    assert document["risk"] == [pytest.approx({"step": 1, **expected})]
-    assert "Correlation at step 1" in cli("forecast", *saved, "--horizon", 1).out
+    assert document["risk"] == [pytest.approx({"step": 1, **expected, "level": 0.01})]
+    printed = cli("forecast", *saved, "--horizon", 1, "--level", 0.025, "--level", 0.01).out
+    assert all(words in printed for words in ("Correlation at step 1", "97.5% risk", "99% risk"))
 
     options = ["simulate", *saved, "--horizon", 4, "--paths", 3, "--seed", 5]
     draws = fit.simulate(4, paths=3, seed=5)
@@ -96,11 +97,48 @@ def test_backtest_writes_what_the_library_gives(cli, returns, file, tmp_path):
     assert_allclose(table("losses"), roll.losses_by_date(), rtol=1e-5)
     page = Page(tmp_path / "out" / "report.html")
     assert [source[:15] for source in page.sources] == ["data:image/png;"] * 7
+    assert "QLIKE is log det H" in page.text
 
     assert cli("backtest", *flags).json["ranking"] == document["ranking"]
     refused = cli("backtest", *flags, "--last", 1050)
     assert refused.status == 1
     assert "checkpoint" in refused.err.splitlines()[-1]
+
+
+def test_risk_at_several_levels_over_several_rows(cli, returns, file, tmp_path):
+    weights = pd.DataFrame({"JPY": [0.3, 0.9], "USD": [0.7, 0.1]}, returns.index[[200, 600]])
+    weights.to_csv(tmp_path / "weights.csv")
+    flags = [file, "--model", "ewma", "--model", "sample", "--window", 200, "--loss", "fz0"]
+    flags += ["--weights", tmp_path / "weights.csv", "--risk-horizon", 5, "--out", tmp_path]
+    document = cli("backtest", *flags, "--level", 0.025, "--level", 0.05, "--json").json
+    assert (document["loss"], document["horizon"], document["levels"]) == ("FZ0", 5, [0.025, 0.05])
+    runs = {name: mg.baseline(name, returns, window=200) for name in ("ewma", "sample")}
+    assert len(document["risk_tests"]) == 4
+    for row in document["risk_tests"]:
+        expected = runs[row["model"]].risk_tests(weights, level=row["level"], horizon=5)
+        assert row == pytest.approx({**row, **expected, "horizon": 5})
+    written = pd.read_csv(tmp_path / "risk-ewma.csv").query("level == 0.05 and horizon == 5")
+    expected = runs["ewma"].risk(weights, level=0.05, horizon=5)
+    assert_allclose(written["value_at_risk"], expected["value_at_risk"])
+
+    (chosen,) = {row["model"] for row in document["outlook"]}
+    value_at_risk, shortfall = runs[chosen].forecast_risk(5, weights, level=0.025).loc[5]
+    opening, rest = Page(tmp_path / "report.html").text.split("The portfolio", 1)
+    assert f"models is {chosen}." in opening
+    assert "5 days after 2025-12-31 it puts the 97.5% value at risk" in opening
+    assert f"at {value_at_risk:#.3g}%, and the expected shortfall at {shortfall:#.3g}%" in opening
+    assert "traffic light is" in opening
+    table = runs[chosen].risk(weights, level=0.025, horizon=5)
+    assert all(str(date.date()) in rest for date in table.index[table["breach"]])
+
+
+def test_a_run_without_any_forecast_is_left_out(cli, tmp_path):
+    rows = np.random.default_rng(0).normal(size=(60, 12))
+    pd.DataFrame(rows).add_prefix("x").to_csv(tmp_path / "wide.csv", index=False)
+    flags = ["--model", "ewma", "--model", "sample", "--window", 10, "--json"]
+    outcome = cli("backtest", tmp_path / "wide.csv", *flags)
+    assert [row["model"] for row in outcome.json["ranking"]] == ["ewma"]
+    assert "sample is left out" in outcome.err
 
 
 def test_names_stay_text(cli, tmp_path):
@@ -164,6 +202,12 @@ def test_reading_flags_reach_the_reader(cli, returns, tmp_path):
         ("backtest --loss logscore --horizon 2", 1, "one step ahead only"),
         ("backtest --weights 1,2", 1, "each of the 4 columns"),
         ("backtest --benchmark vec", 1, "one of the runs"),
+        ("backtest --weights XYZ=1", 1, "no column 'XYZ'"),
+        ("backtest --level 0.99 --level 0.01", 1, "pass 0.01"),
+        ("backtest --loss fz0 --weights minimum-variance", 1, "one and the same portfolio"),
+        ("backtest --risk-horizon 800", 1, "two periods"),
+        ("backtest --risk-method historical --window 50", 1, "at least 100"),
+        ("fit --model dcc-tt --method joint", 1, "two steps"),
         ("forecast --weights half", 1, "--weights must be like"),
         ("forecast --level 0.95", 1, "pass 0.05"),
     ],

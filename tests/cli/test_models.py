@@ -26,6 +26,7 @@ def test_every_name_builds_its_own_model():
         (Models(["ccc"], p=[2], o=1), mg.CCC(margins=mg.GARCH(2, o=1))),
         (Models(["adcc"], p=[2], margin_q=2), mg.DCC(2, asymmetric=True, margins=mg.GARCH(q=2))),
         (Models(["dcc-t"], shrinkage="linear"), mg.DCC(dist="t", shrinkage="linear")),
+        (Models(["dcc-tt"], o=1), mg.DCC(dist="t", margins=mg.GARCH(o=1, dist="t"))),
         (Models(["bekk"], k=2, mean="zero"), mg.BEKK(k=2, mean="zero")),
         (Models(["scalar-bekk"], targeting=True), mg.BEKK(kind="scalar", targeting=True)),
         (Models(mean="diagonal-var", mean_p=2), mg.DCC(mean=mg.VAR(2, diagonal=True))),
@@ -43,6 +44,7 @@ def test_repeated_flags_multiply_where_a_name_leaves_them_open():
 
 def test_defaults_that_a_flag_rules_out_are_skipped():
     assert list(build(Models(method="composite"), ["ccc", "dcc", "ewma"])) == ["dcc", "ewma"]
+    assert list(build(Models(dist=["normal"]), ["dcc", "dcc-t", "dcc-tt"])) == ["dcc"]
 
 
 def test_every_option_of_the_reader_is_a_flag():

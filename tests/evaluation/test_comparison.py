@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from arch.bootstrap import MCS
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal, stats
+from scipy import fft, signal, stats
 
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation.comparison import diebold_mariano, model_confidence_set
@@ -96,12 +96,34 @@ def test_confidence_set_on_degenerate_columns(statistic):
     assert (pvalues(losses, seed=1) != pvalues(losses)).any()
 
 
-def test_overlapping_forecasts_get_longer_blocks():
-    losses = persistent_losses(5, 125, [0, 0.1, 0.2])
-    assert_array_equal(
-        model_confidence_set(losses, seed=0, horizon=4).pvalues,
-        model_confidence_set(losses, seed=0, block_length=11).pvalues,
+def overlapping_losses(seed, samples, horizon, models):
+    noise = np.random.default_rng(seed).normal(size=(samples, 250 + horizon, models))
+    return signal.lfilter(np.ones(horizon) / horizon, [1], noise, axis=1)[:, horizon:]
+
+
+def test_overlapping_forecasts_are_tested_on_their_slowest_cosines():
+    (losses,) = overlapping_losses(5, 1, 10, 2) + np.array([0, 0.1])
+    mean, *cosines = fft.dct(losses[:, 0] - losses[:, 1], norm="ortho")[:13]
+    statistic = mean / np.sqrt(np.mean(np.square(cosines)))
+    test = diebold_mariano(*losses.T, horizon=10)
+    assert_allclose([test.statistic, test.pvalue], [statistic, 2 * stats.t(12).sf(abs(statistic))])
+    # For two models the rotations are a simulation of that t law.
+    rotated = model_confidence_set(losses, seed=0, horizon=10, draws=40_000).pvalues
+    assert rotated.min() == pytest.approx(test.pvalue, abs=0.007)
+
+
+def test_long_horizons_hold_their_size():
+    pairs = overlapping_losses(6, 2000, 22, 2)
+    assert np.mean([diebold_mariano(*each.T, horizon=22).pvalue < 0.05 for each in pairs]) < 0.075
+    poor = np.append(np.zeros(10), 0.8)
+    included = np.array(
+        [
+            model_confidence_set(each + poor, seed=0, horizon=10, draws=300).included
+            for each in overlapping_losses(7, 300, 10, 11)
+        ]
     )
+    assert 0.82 < included[:, :10].all(axis=1).mean() < 0.95
+    assert included[:, 10].mean() < 0.02
 
 
 def test_bad_input_is_named():

@@ -130,6 +130,15 @@ def test_loss_differences_accumulate_over_common_dates():
     assert "no finite loss: 1" in figure.get_supxlabel()
 
 
+def test_one_poor_model_does_not_flatten_the_others():
+    losses = np.ones((50, 4)) * [0, 1, 2, 500]
+    whole, closer = figures.plot_loss_differences(losses, "abcd").axes
+    assert whole.get_ylim()[1] > 25_000
+    assert 100 < closer.get_ylim()[1] < 120
+    assert closer.get_title("left") == "Closer, without d"
+    assert len(figures.plot_loss_differences(losses[:, :3], "abc").axes) == 1
+
+
 def test_no_global_state_is_touched():
     program = (
         "import io, sys, matplotlib; before = matplotlib.rcParams.copy();"

@@ -1,0 +1,54 @@
+import pandas as pd
+import pytest
+
+import mgarchjax as mg
+from mgarchjax.cli.weights import portfolio_weights
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_file(text):
+        (tmp_path / "a=1,b.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return portfolio_weights(str(tmp_path / "a=1,b.csv"))
+
+    return from_file
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("USD,0.6\nJPY,-0.4\n", ["USD", "JPY"]),
+        ("\ufeffasset,weight\r\nUSD, 0.6\r\n\r\nJPY,-0.4", ["USD", "JPY"]),
+        ("USD,JPY\n0.6,-0.4", ["USD", "JPY"]),
+        ("USD;0,6\nJPY;-0,4", ["USD", "JPY"]),
+        ("USD\tJPY\n0.6\t-0.4", ["USD", "JPY"]),
+        ("7203,0.6\n6758,-0.4", ["7203", "6758"]),
+        ("7203,6758\n0.6,-0.4", ["7203", "6758"]),
+    ],
+)
+def test_weights_by_name(read, text, names):
+    assert read(text) == dict(zip(names, [0.6, -0.4], strict=True))
+
+
+def test_weights_by_date_or_by_row(read):
+    expected = pd.DataFrame({"USD": [1.0, 0.5]}, pd.to_datetime(["2024-01-31", "2024-02-29"]))
+    pd.testing.assert_frame_equal(read("Date,USD\n2024-01-31,1\n2024-02-29,0.5"), expected)
+    assert read("row,USD\n7,1").to_dict() == {"USD": {7: 1}}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "lines are missing"),
+        ("USD,1\nJPY,1,2", "differ in length"),
+        ("USD,1\nUSD,2", "'USD' twice"),
+        ("USD,60%\nJPY,0.4", "'USD' is '60%'"),
+        ("date,USD,JPY\n2024-01-31,1,", "'JPY' is ''"),
+        ("date,USD,JPY\n31/01/2024,1,2", "such as 2024-01-31"),
+        ("date,USD\n2024-01-31,1\nlater,2", "Not every line"),
+        (b"\xff\xfe\x00", "UTF-8"),
+    ],
+)
+def test_a_bad_file_is_named(read, text, message):
+    with pytest.raises(mg.DataError, match=message):
+        read(text)
