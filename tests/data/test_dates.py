@@ -223,3 +223,14 @@ def test_consecutive_codes_are_not_the_dates_of_a_long_table(returns, reads_as, 
     long = wide.set_axis(pd.Index(day_numbers(wide.index, "1899-12-30"), name="day")).unstack()
     long = long.rename_axis(["code", "day"]).sort_index(level=order)
     reads_as(long.to_csv(header=False), wide)
+
+
+@pytest.mark.parametrize(("mark", "decimal"), [(",", "."), (".", ","), ("\u00a0", ",")])
+def test_day_numbers_with_marks_between_thousands(prices, returns, reads_as, mark, decimal):
+    days = [f"{day:,}".replace(",", mark) for day in day_numbers(prices.index, "1899-12-30")]
+    reads_as(prices.set_axis(days).rename_axis("Name").to_csv(sep=";", decimal=decimal), returns)
+
+
+def test_a_numbered_date_comes_before_its_year_and_month(prices, returns, reads_as):
+    table = prices.assign(Year=prices.index.year, Month=prices.index.month)
+    reads_as(dated(table, 86_400 * day_numbers(prices.index, "1970-01-01")), returns)

@@ -138,3 +138,23 @@ def test_real_stocks_stay_assets(external, write):
     prices = external("sp500_members_prices.csv.gz").set_index("date").dropna(axis=1).iloc[:250]
     prices = prices[prices.median().sort_values().index[100:250]]
     assert list(read_returns(write(prices.to_csv()))) == list(prices)
+
+
+def test_files_of_a_price_and_a_volume_are_chosen_by_their_names(quotes, reads_as, write):
+    files = [
+        write(each[["close", "volume"]].set_axis(POLISH[3:], axis=1).to_csv(), f"{name}.csv")
+        for name, each in quotes.items()
+    ]
+    reads_as(files, log_returns(PZU=quotes["PZU"]["close"]), columns="PZU")
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_abbreviation_settles_what_the_numbers_do_not(prices, returns, reads_as, step):
+    long = prices.unstack().to_frame("Clsprc").assign(Opnprc=lambda t: (0.999 * t.Clsprc).round(3))
+    reads_as(long.iloc[:, ::step].rename_axis(["Stkcd", "Trddt"]).to_csv(), returns)
+
+
+def test_codes_written_as_floats(returns, reads_as):
+    returns.columns = ["10107", "14593", "93436"]
+    long = returns.reset_index().melt("Date", var_name="kod").astype({"kod": float})
+    reads_as(long.to_csv(index=False), returns)

@@ -196,3 +196,17 @@ def test_two_encodings_of_an_accent_name_one_asset(prices, returns, reads_as):
     long = prices.rename(columns={"USD": "Nestlé"}).reset_index().melt("Date", var_name="name")
     long.loc[5, "name"] = "Nestle\u0301"
     reads_as(long.to_csv(index=False), returns.rename(columns={"USD": "Nestlé"}))
+
+
+def test_row_numbers_may_stand_last_without_a_heading(prices, returns, reads_as):
+    reads_as(prices.assign(**{"": range(1, 61)}).to_csv(), returns)
+
+
+def test_row_numbers_with_a_blank_are_no_asset(prices, returns, reads_as):
+    reads_as(
+        prices.assign(Lp=["-", *range(2, 61)])
+        .reset_index()
+        .iloc[:, [4, 0, 1, 2, 3]]
+        .to_csv(index=False),
+        returns,
+    )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mgarchjax.data.date_numbers import is_whole, steady_step
 from mgarchjax.data.reading.cells import (
@@ -35,11 +36,11 @@ def to_assets(table: Table, file_stem: str, options: Options, notes: list[str]) 
     spent = {column for timeline in timelines for column in timeline.columns}
     free = {column: content for column, content in enumerate(contents) if column not in spent}
     numeric = [column for column in free if contents[column] is Content.NUMBER]
-    _check_header_covers(table, numeric)
     key = asset_column(table, free, timelines, options, notes)
     counters = [column for column in numeric if column != key and _is_counter(table, column)]
     counters = [column for column in counters if not options.asks_for(title(table, column))]
     numeric = [column for column in numeric if column != key and column not in counters]
+    _check_header_covers(table, numeric)
     if not numeric:
         raise NoTableError
     if counters:
@@ -95,6 +96,11 @@ def _check_header_covers(table: Table, numeric: list[int]) -> None:
         )
 
 
+def _known_floats(cells: pa.Array) -> np.ndarray | None:
+    known = cells.filter(~to_mask(is_missing(cells)))
+    return bare_floats(known) if len(known) else None
+
+
 def _is_counter(table: Table, column: int) -> bool:
     """Whether a column counts rows or time, and so is no asset."""
     cells, heading = table.columns[column], "".join(table.headings(column)[-1:])
@@ -103,12 +109,12 @@ def _is_counter(table: Table, column: int) -> bool:
         return False
     is_index = column == 0 and bool(table.header) and not heading
     # The first rows spare most columns the whole test.
-    head = bare_floats(cells[:100])
+    head = _known_floats(cells[:100])
     if head is None or not (
         is_titled or is_index or abs(np.sign(np.diff(head)).sum()) == len(head) - 1
     ):
         return False
-    numbers = bare_floats(cells)
+    numbers = _known_floats(cells)
     if numbers is None:
         return False
     if is_whole(numbers) and (is_titled or is_index):
@@ -124,7 +130,7 @@ def _is_counter(table: Table, column: int) -> bool:
 
 def _counts_down(table: Table, column: int) -> bool:
     """Row numbers without a heading tell nothing: pandas keeps them when a frame is reversed."""
-    numbers = bare_floats(table.columns[column])
+    numbers = _known_floats(table.columns[column])
     if numbers is None or not np.all(np.diff(numbers) < 0):
         return False
     is_titled = keyword("".join(table.headings(column))) not in ("", "unnamed0", "index")
@@ -142,17 +148,13 @@ def _from_wide(
     rows = timelines[0].rows_in_order() if timelines else np.arange(len(table))
     sample = rough_numbers(table, columns, rows[stretches(len(rows))], options)
     assets = name_assets(table, sample, file_stem, options, notes)
-    if len(assets) == 1:
-        unread = []
-    elif options.columns:
-        unread = [name for name in assets if not options.asks_for(name)]
-    elif unread := _counts(assets, sample, timelines, options):
+    if counts := _counts(assets, sample, timelines, options):
         notes.append(
-            f"left out {named(unread)}, as not a price or a return; {option('columns')} can keep it"
+            f"left out {named(counts)}, as not a price or a return; {option('columns')} can keep it"
         )
-    wanted = dict(assets)
-    for name in unread:
-        del wanted[name]
+        assets = {name: column for name, column in assets.items() if name not in counts}
+    is_choice = options.columns and len(assets) > 1
+    wanted = {n: column for n, column in assets.items() if not is_choice or options.asks_for(n)}
     values = parse_numbers(table, wanted, options, notes)
     if not timelines:
         frame = pd.DataFrame(values, index=pd.Index(table.positions, name=table.unit))
@@ -195,7 +197,7 @@ def _counts(
             and (options.kind in (None, "prices") or np.nanmedian(sample[column]) > 1000)
         )
     ]
-    return counts if len(counts) < len(assets) else []
+    return [name for name in counts if len(counts) < len(assets) and not options.asks_for(name)]
 
 
 def _dated(

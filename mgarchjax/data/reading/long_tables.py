@@ -84,7 +84,7 @@ def _given_column(table: Table, columns: list[int], name: str | None) -> list[in
 def _holds_codes(table: Table, column: int) -> bool:
     """Whole numbers that recur. This spares most fields the slower test of `_keys`."""
     cells = table.columns[column]
-    if not all(map(str.isdigit, sample(trimmed_text(cells[:1000])))):
+    if not all(map(str.isdigit, sample(_names(cells[:1000])))):
         return False
     probes = (cells[row] for row in spread(len(cells), 3))
     return sum(pc.sum(pc.equal(cells, probe), min_count=0).as_py() > 4 for probe in probes) > 1
@@ -105,10 +105,15 @@ def _keys(table: Table, candidates: list[int], timeline: Timeline) -> dict[int, 
     return {column: assets for column, assets in keys.items() if repeats[column] <= fewest}
 
 
+def _names(cells: pa.Array) -> pa.Array:
+    """A code that has been through floats ends in .0."""
+    return pc.replace_substring_regex(trimmed_text(cells), r"^(\d+)\.0$", r"\1")
+
+
 def _encoded(table: Table, column: int, timeline: Timeline) -> pa.DictionaryArray:
     cells = table.take(timeline.rows).columns[column].dictionary_encode(null_encoding="encode")
     # Trimming the names alone is faster than trimming every cell.
-    names = trimmed_text(cells.dictionary).dictionary_encode()
+    names = _names(cells.dictionary).dictionary_encode()
     return pa.DictionaryArray.from_arrays(names.indices.take(cells.indices), names.dictionary)
 
 
@@ -177,7 +182,9 @@ def _field_by_numbers(
             is_count(series, days) or (is_whole(series) and np.mean(np.diff(series) == 0) > 0.8)
         )
     }
-    column = last_quote(values) if values else None
+    # Where the numbers do not tell two quotes apart, an abbreviation of "close" does.
+    order = sorted(values, key=lambda column: keyword(titles[column]).startswith("cl"))
+    column = last_quote({column: values[column] for column in order}) if values else None
     if column is None:
         raise DataError(
             f"Each asset has the fields {named(titles.values())}. Choose one with "

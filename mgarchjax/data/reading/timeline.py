@@ -30,6 +30,7 @@ from mgarchjax.errors import DataError, DataWarning
 
 # Dates without a known heading are looked for in this many columns at either side.
 _OUTER_COLUMNS = 12
+_GROUPED = "^[1-9][0-9]{0,2}([,. '\u00a0\u202f][0-9]{3})+$"
 
 
 @dataclass(frozen=True)
@@ -73,15 +74,16 @@ def find_timelines(
     words = [set(map(keyword, table.headings(column))) for column in range(len(contents))]
     titled = [column for column, word in enumerate(words) if word & DATE_HEADINGS]
     dated = [column for column, content in enumerate(contents) if content is Content.DATE]
-    parts = [c for part in ("year", "month", "day") for c in titled if part in words[c]]
-    if dated and (len(parts) < 2 or any("date" in word for word in words)):
+    headed = set().union(*words)
+    if {"year", "month"} <= headed and "date" not in headed:
+        parts = [c for part in ("year", "month", "day") for c in titled if part in words[c]]
+        return [_from_parts(table, parts)]
+    if dated:
         first = next((column for column in dated if column in titled), dated[0])
         twins = [c for c in dated if c == first or _starts_block(contents, c, first)]
         return [_from_text(table, column, words, options) for column in twins]
     numbers = _outer_numbers(table, contents, titled)
-    if any("year" in word for word in words) and any("month" in word for word in words):
-        return [_from_parts(table, parts)]
-    if parts := _calendar_columns(numbers, titled):
+    if "date" not in headed and (parts := _calendar_columns(numbers, titled)):
         notes.append(f"took the dates from {named(title(table, column) for column in parts)}")
         return [_from_parts(table, parts)]
     for column in [*titled, 0]:
@@ -131,7 +133,12 @@ def _outer_numbers(
             numbers[column] = months[names.indices]
         if contents[column] is not Content.NUMBER:
             continue
-        values = bare_floats(pc.if_else(is_missing(cells), None, cells))
+        cells = pc.if_else(is_missing(cells), None, cells)
+        # A spreadsheet may have written them with marks between the thousands.
+        grouped = _GROUPED.replace(".", "") if table.separator == "," else _GROUPED
+        if is_text(cells) and pc.all(pc.match_substring_regex(cells, grouped)).as_py():
+            cells = pc.replace_substring_regex(cells, r"\D", "")
+        values = bare_floats(cells)
         if values is not None and (column in [0, *titled] or is_whole(values[~np.isnan(values)])):
             numbers[column] = values
     return numbers
