@@ -29,6 +29,21 @@ def panel(columns: int, rows: int | None = None) -> np.ndarray:
     return values - values.mean(0)
 
 
+def real_panel(columns: int, rows: int) -> np.ndarray:
+    """The last rows of the Dow as they are, or without it those of the bundled exchange rates.
+
+    There are eight of those, so a wider panel takes the first again from an earlier stretch.
+    """
+    if has_dow():
+        path = Path(os.environ["MGARCHJAX_TEST_DATA"]) / "dow30.csv"
+        values = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 31))
+    else:
+        path = _EUSTOCKS.with_name("ecb_fx.csv")
+        rates = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 9))
+        values = np.hstack([rates[1000:], rates[:-1000]])
+    return values[-rows:, :columns]
+
+
 def simulated(rows: int, columns: int) -> np.ndarray:
     """DCC with a = 0.02 and b = 0.96, and GARCH margins of unit variance."""
     random = np.random.default_rng(0)

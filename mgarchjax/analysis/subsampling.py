@@ -18,7 +18,6 @@ from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
 from mgarchjax.methods.options import Estimated, Labelled, Method
 from mgarchjax.results.fit import Fit
-from mgarchjax.runs.executors import default_lanes
 from mgarchjax.runs.fitting import fit
 
 if TYPE_CHECKING:
@@ -133,7 +132,7 @@ def _refit(whole: Fit, sizes: list[int], step: int) -> Blocks:
     data = (whole._panel.values, whole._exog.values)
     pieces = [each.cut(*data, range(each.chain_count)) for each in schedules]
     chains = Chains(*map(np.concatenate, zip(*pieces, strict=True)))
-    estimates = estimate(whole._plan, Batch(chains, schedules[0].length, default_lanes()))
+    estimates = estimate(whole._plan, Batch(chains, schedules[0].length))
     used = chains.counts > 0
     ends = np.concatenate([each.ends for each in schedules])
     return Blocks(chains.counts[used], ends, estimates.at(used))

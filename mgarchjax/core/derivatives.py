@@ -29,7 +29,7 @@ from mgarchjax.runtime.fusion import computed_once, leaves_read_by
 Preparation = Callable[[Vector], tuple[Params, Rows]]
 
 
-def _before_the_rows(
+def before_the_rows(
     model: Model, prepare: Preparation, sample: Sample
 ) -> Callable[[Vector], tuple[PyTree, ...]]:
     def inputs(point: Vector) -> tuple[Params, State, Rows, Scalar]:
@@ -51,6 +51,11 @@ def _before_the_rows(
     return inputs
 
 
+def shocks_move(model: Model, sample: Sample) -> bool:
+    """Whether what the model sees of a row depends on the parameters."""
+    return bool(sample.exog.shape[1] or model.mean_model.parameters(1) or adopts(model, Observing))
+
+
 def _recursion(model: Model, params: Params, first: State) -> Callable[..., tuple[State, State]]:
     """Padding comes last, so it may move the state. Its own rows get one that is surely valid."""
     return lambda state, row: (
@@ -59,7 +64,7 @@ def _recursion(model: Model, params: Params, first: State) -> Callable[..., tupl
     )
 
 
-def _density(
+def density_and_slopes(
     model: Model, params: Params, state: State, shock: Observation, weight: Scalar
 ) -> PyTree:
     """A row's log-density, and its slopes in the params, the state and the shock."""
@@ -76,12 +81,12 @@ def loglik_and_gradient(
 ) -> tuple[Scalar, Vector]:
     """Reverse mode: one pass forward for the states, and one back for everything else."""
     (params, first, shocks, constant), pull_back = jax.vjp(
-        _before_the_rows(model, prepare, sample), point
+        before_the_rows(model, prepare, sample), point
     )
     rows = (blocks.cut(shocks), blocks.cut(sample.weights, "constant"))
 
     def of_density(*row: PyTree) -> tuple[PyTree, PyTree]:
-        density, (params_slope, *row_slopes) = _density(model, params, *row)
+        density, (params_slope, *row_slopes) = density_and_slopes(model, params, *row)
         return (density, params_slope), row_slopes
 
     def of_state(later: State, row: tuple[PyTree, ...]) -> tuple[State, State]:
@@ -115,13 +120,12 @@ def loglik_and_scores(
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
     (params, first, shocks, constant), linear = jax.linearize(
-        _before_the_rows(model, prepare, sample), point
+        before_the_rows(model, prepare, sample), point
     )
     params_change, first_change, shock_changes, constant_change = jax.vmap(
         linear, out_axes=(0, 0, 1, 0)
     )(jnp.eye(len(point)))
-    moving_mean = sample.exog.shape[1] or model.mean_model.parameters(1)
-    if not moving_mean and not adopts(model, Observing):
+    if not shocks_move(model, sample):
         shock_changes = None
     forward = _Forward(model, blocks, params, first, params_change, constant_change)
     turns_matrices = blocks.width > 1 and sample.returns.shape[1] > 1
@@ -189,7 +193,7 @@ class _Forward(NamedTuple):
         def of_density(
             state: State, shock: Observation, change: PyTree, weight: Scalar
         ) -> tuple[PyTree, PyTree]:
-            density, (params_slope, own, shock_slope) = _density(
+            density, (params_slope, own, shock_slope) = density_and_slopes(
                 model, params, state, shock, weight
             )
             # XLA would go on multiplying the zero slopes of those that are not read.

@@ -1,6 +1,7 @@
 """Run any model over a sample: its residuals, its states and its likelihood."""
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.traits import (
     Observation,
@@ -23,6 +25,10 @@ from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Scalar, Vector
+from mgarchjax.runtime.lanes import batched
+
+# On the batched path XLA fuses the rows of one turn, and each adds to the time to compile.
+_ROWS_A_TURN = 8
 
 
 def regression_offsets(theta: Params, exog: Float[Array, "rows m"], dim: int) -> Rows:
@@ -86,6 +92,23 @@ def variances_of(model: Model, params: Params, state: State) -> Vector:
     return linalg.diagonal(model.covariance(params, state))
 
 
+def states_before(
+    model: Model, params: Params, first: State, rows: Observation, weights: Weights
+) -> State:
+    """The state before each row. Padding gets the first, which is surely valid."""
+    states = None if jax.tree.leaves(first) else first
+    if states is None and batched() and LinearInState.holds_for(model):
+        states = cast(LinearInState, model).states_at_once(params, first, rows, weights)
+    if states is None:
+
+        def one_row(state: State, row: tuple[Observation, Scalar]) -> tuple[State, State]:
+            return keep_if(row[1] > 0, model.step(params, state, row[0]), state), state
+
+        unroll = _ROWS_A_TURN if batched() else 1
+        states = lax.scan(one_row, first, (rows, weights), unroll=unroll)[1]
+    return jax.vmap(lambda weight, state: keep_if(weight > 0, state, first))(weights, states)
+
+
 def scan_states(
     model: Model,
     params: Params,
@@ -94,13 +117,18 @@ def scan_states(
     observe: Callable[[State, Observation], PyTree] = lambda state, shock: None,
 ) -> tuple[State, PyTree]:
     """The state after the last row, and `observe(state before the row, shock)` for each row."""
+    rows = trait(model, Observing).observations(params, residuals, weights)
+    first = first_state(model, params)
+    if batched():
+        each = (states_before(model, params, first, rows, weights), rows)
+        last = jax.tree.map(lambda leaf: leaf[(weights > 0).sum() - 1], each)
+        return model.step(params, *last), jax.vmap(observe)(*each)
 
     def one_row(state: State, row: tuple[Vector, Scalar]) -> tuple[State, PyTree]:
         shock, weight = row
         return keep_if(weight > 0, model.step(params, state, shock), state), observe(state, shock)
 
-    rows = trait(model, Observing).observations(params, residuals, weights)
-    return lax.scan(one_row, first_state(model, params), (rows, weights))
+    return lax.scan(one_row, first, (rows, weights))
 
 
 def row_logliks(

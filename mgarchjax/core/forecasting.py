@@ -1,19 +1,22 @@
 """Look ahead from the end of a sample, for any model: filter on, forecast and simulate."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.core.traits import Observing, State, trait
+from mgarchjax.core.traits import Observing, State, adopts, trait
+from mgarchjax.declarations.description import Description, option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Matrix, Vector, matmul
+from mgarchjax.runtime.lanes import batched
 
 Matrices = Float[Array, "rows d d"]
 
@@ -32,17 +35,59 @@ class Origin(NamedTuple):
 def origin_after(model: Model, theta: Params, sample: Sample) -> Origin:
     params, residuals = filtering.prepare(model, theta, sample)
     state, _ = filtering.scan_states(model, params, residuals, sample.weights)
+    first = filtering.first_mean_state(model, sample)
+    return Origin(params, _mean_states(model, first, sample, residuals)[0], state)
 
-    def remember(memory: State, inputs: tuple[Array, ...]) -> tuple[State, None]:
+
+def _mean_states(
+    model: Model, first: State, sample: Sample, residuals: Rows
+) -> tuple[State, State]:
+    """The mean's state after the last row, and before each."""
+
+    def remember(memory: State, inputs: tuple[Array, ...]) -> tuple[State, State]:
         row, shock, weight = inputs
-        return filtering.keep_if(
-            weight > 0, model.mean_model.step(memory, row, shock), memory
-        ), None
+        later = model.mean_model.step(memory, row, shock)
+        return filtering.keep_if(weight > 0, later, memory), memory
 
-    mean_state = filtering.first_mean_state(model, sample)
-    if mean_state is not None:
-        mean_state, _ = lax.scan(remember, mean_state, (sample.returns, residuals, sample.weights))
-    return Origin(params, mean_state, state)
+    if first is None:
+        return None, None
+    return lax.scan(remember, first, (sample.returns, residuals, sample.weights))
+
+
+class Onward(Description):
+    """From the end of a sample: forecast `horizon` rows, see the next row, and go on."""
+
+    horizon: int = option(1, positional=True)
+
+    def __call__(
+        self, model: Model, theta: Params, sample: Sample, later: Sample
+    ) -> dict[str, Array]:
+        """The last `horizon` − 1 rows of `later` only give their regressors."""
+        count, dim = len(later.returns) - self.horizon + 1, later.returns.shape[1]
+        first = origin_after(model, theta, sample)
+        params, seen = first.params, jax.tree.map(lambda leaf: leaf[:count], later)
+        offsets = filtering.regression_offsets(theta, later.exog, dim)
+        shocks = model.mean_model.residuals(params, first.mean_state, seen.returns, offsets[:count])
+        mean_states = _mean_states(model, first.mean_state, seen, shocks)[1]
+
+        def outlook(state: State, row: tuple[PyTree, ...]) -> dict[str, Array]:
+            mean_state, shock, position = row
+            ahead = lax.dynamic_slice_in_dim(offsets, position, self.horizon)
+            mean, covariance, _ = forecast(model, Origin(params, mean_state, state), ahead)
+            density = model.log_density(params, state, observed(state, shock))
+            score = density + model.log_constant(params, dim)
+            return {"mean": mean, "covariance": covariance, "log_score": score}
+
+        def one_row(state: State, row: tuple[PyTree, ...]) -> tuple[State, dict[str, Array]]:
+            return model.step(params, state, observed(state, row[1])), outlook(state, row)
+
+        observed = partial(trait(model, Observing).observation, params)
+        rows = (mean_states, shocks, jnp.arange(count))
+        # What a model observes of a row can depend on the state before it.
+        if not batched() or adopts(model, Observing):
+            return lax.scan(one_row, first.state, rows)[1]
+        states = filtering.states_before(model, params, first.state, shocks, seen.weights)
+        return jax.vmap(outlook)(states, rows)
 
 
 def next_mean(model: Model, origin: Origin, offset: Vector) -> Vector:

@@ -62,13 +62,6 @@ class Guarantees:
         """Whether a fit must look at `persistence`. It need not if a constraint bounds it."""
         return True
 
-    @property
-    def linear_in_state(self) -> bool:
-        """Whether `step` is affine in the state, with coefficients that no row changes, and each
-        entry of a leaf depends only on that entry of the leaves.
-        """
-        return False
-
 
 class SearchHints:
     """What the search should know about the likelihood's shape and cost."""

@@ -1,37 +1,53 @@
 """A model and a sample as a problem for an optimiser."""
 
 import contextlib
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from mgarchjax.core import derivatives, filtering
+from mgarchjax.core import batched_derivatives, derivatives, filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
-from mgarchjax.core.sample import Sample
+from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
+from mgarchjax.numerics.linalg import Scalar, Vector, outer
 from mgarchjax.optimisers.quasi_newton import Evaluation, Problem
 from mgarchjax.runtime.blocks import Blocks
 from mgarchjax.runtime.fusion import one_kernel
-from mgarchjax.runtime.lanes import when
+from mgarchjax.runtime.lanes import batched, lane_by_lane, when
 
 # Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
 _MOST_FORWARD = 4
 
 
-def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Problem:
-    """The negative log-likelihood, as a function of the parameters over their units."""
-    dim, regressors = sample.returns.shape[1], sample.exog.shape[1]
-    layout = layout_of(model, dim, regressors)
-    hints, limit, moments = trait(model, SearchHints), trait(model, Penalised), None
-    if not (hints.moments_use_parameters or regressors or model.mean_model.parameters(dim)):
+def constant_moments(model: Model, sample: Sample) -> Params | None:
+    """The model's moments, if no parameter moves them."""
+    moving_mean = sample.exog.shape[1] or model.mean_model.parameters(sample.returns.shape[1])
+    if not (moving_mean or trait(model, SearchHints).moments_use_parameters):
         # Moments that read a parameter after all are recomputed at each evaluation.
         with contextlib.suppress(KeyError):
-            moments = model.moments({}, sample.returns, sample.moment_weights)
+            return model.moments({}, sample.returns, sample.moment_weights)
+    return None
+
+
+def _prepared(
+    model: Model, sample: Sample, units: Vector, moments: Params | None, point: Vector
+) -> tuple[Params, Rows]:
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+    return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
+
+
+def problem_of(
+    model: Model, sample: Sample, units: Vector, free: Array, moments: Params | None = None
+) -> Problem:
+    """The negative log-likelihood, as a function of the parameters over their units."""
+    dim = sample.returns.shape[1]
+    layout = layout_of(model, dim, sample.exog.shape[1])
+    hints, limit = trait(model, SearchHints), trait(model, Penalised)
 
     def value(point: Vector) -> Scalar:
         loglik = filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
@@ -40,23 +56,31 @@ def problem_of(model: Model, sample: Sample, units: Vector, free: Array) -> Prob
     def penalty(point: Vector) -> Scalar:
         return limit.penalty(prepare(point)[0])
 
-    def prepare(point: Vector) -> tuple[Params, Array]:
-        return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
-
+    prepare = partial(_prepared, model, sample, units, moments)
     forward_only = dim > 1 and layout.size <= _MOST_FORWARD
+    if batched():
+        # Some lane nearly always wants the information.
+        forward_only = layout.size <= batched_derivatives.TANGENTS_AT_ONCE
     # With many parameters the recursions cost the most, and blocks would only slow compilation.
     rows = len(sample.returns)
     blocks = Blocks.of(rows, dim) if dim == 1 or forward_only else Blocks.of_one_row(rows)
 
+    def differentiated(point: Vector, wanted: Array, *, scores: bool) -> PyTree:
+        source = batched_derivatives if batched() else derivatives
+        routine = source.loglik_and_scores if scores else source.loglik_and_gradient
+        if not batched():
+            return one_kernel(routine, model, prepare, sample, blocks, point)
+
+        def of_lane(point: Vector, sample: Sample, *more: PyTree) -> tuple[Array, ...]:
+            return routine(model, partial(_prepared, model, sample, *more), sample, point)
+
+        needed = (sample.weights[0] > 0) & (forward_only | (wanted == scores))
+        return lane_by_lane(of_lane, needed, point, sample, units, moments)
+
     def evaluate(point: Vector, wanted: Array) -> Evaluation:
-        def forward() -> tuple[Scalar, Vector, Matrix]:
-            return one_kernel(derivatives.loglik_and_scores, model, prepare, sample, blocks, point)
-
-        def backward() -> tuple[Scalar, Vector]:
-            return one_kernel(
-                derivatives.loglik_and_gradient, model, prepare, sample, blocks, point
-            )
-
+        forward, backward = (
+            partial(differentiated, point, wanted, scores=scores) for scores in (True, False)
+        )
         if forward_only:
             loglik, gradient, information = forward()
         else:

@@ -68,15 +68,19 @@ class Schedule:
     def chain_count(self) -> int:
         return -(-self.refits // self.chain_length)
 
+    def forecast_bytes(self, dim: int) -> int:
+        """The size of one refit's forecasts."""
+        return 8 * self.rows_ahead * (self.horizon * dim * (dim + 1) + 1)
+
     def windows_of(self, chains: range) -> slice:
         size = self.chain_length
         return slice(chains.start * size, min(chains.stop * size, self.refits))
 
-    def chunks(self, lanes: int, done: np.ndarray) -> list[range]:
-        """The chains that have a window still to do, in runs of at most `lanes`."""
+    def chunks(self, most: int, done: np.ndarray) -> list[range]:
+        """The chains that have a window still to do, in runs of `most` or fewer."""
         chunks: list[range] = []
         for chain in np.unique(np.flatnonzero(~done) // self.chain_length).tolist():
-            if chunks and chunks[-1].stop == chain and len(chunks[-1]) < lanes:
+            if chunks and chunks[-1].stop == chain and len(chunks[-1]) < most:
                 chunks[-1] = range(chunks[-1].start, chain + 1)
             else:
                 chunks.append(range(chain, chain + 1))

@@ -16,6 +16,7 @@ from mgarchjax.core.sample import Sample, Transform
 from mgarchjax.core.traits import Criterion, Penalised, SearchHints, trait
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.estimation.batched_search import search_in_lanes
 from mgarchjax.estimation.equations import formula_derivatives, score_derivatives
 from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.plan import Plan, Stage
@@ -115,7 +116,11 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
     start_count = plan.starts or start_count
     # One window has no other work to share out, so its starts go to different cores. The split
     # is the same on every machine, because a start can end early on meeting another's peak.
-    groups = min(_START_GROUPS, start_count) if batch.single and parts == 1 else 1
+    groups = (
+        min(_START_GROUPS, start_count)
+        if batch.single and parts == 1 and not batch.lanes.batched
+        else 1
+    )
     edges = -(-start_count * np.arange(groups + 1) // groups)
 
     group, part, chain = np.indices((groups, parts, len(chains.counts))).reshape(3, -1)
@@ -154,7 +159,10 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
         plan.model if stage.transform else None,
     )
     tasks = Chains(returns, chains.exog[chain], chains.offsets[chain], chains.counts[chain])
-    found = run_chains(search_chains, search, tasks, orders, batch.lanes)
+    if batch.lanes.batched:
+        found = search_in_lanes(search, batch._replace(chains=tasks), orders, start_count)
+    else:
+        found = run_chains(search_chains, search, tasks, orders, batch.lanes)
     best = best_of(Found(*(each.reshape(groups, parts, -1, *each.shape[1:]) for each in found)))
 
     estimates.theta[..., slots] = np.moveaxis(best.theta, 0, 2)

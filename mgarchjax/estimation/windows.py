@@ -9,16 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import State
 from mgarchjax.runtime.fusion import one_kernel
-from mgarchjax.runtime.lanes import across_lanes
+from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
 from mgarchjax.runtime.threads import parallel_map
 
 #: The most windows in a chain. A single fit is a chain of one, and shares its compiled program.
 CHAIN_LENGTH = 64
+# About this many arrays as large as a path of states are in memory during a filter.
+_COPIES = 4
 
 
 def padded_length(rows: int) -> int:
@@ -64,17 +68,28 @@ class Chains(NamedTuple, Generic[Values]):
         )
         return Sample.of(returns, exog, self.counts[window])
 
+    def window(self, index: Array, length: int) -> Sample:
+        """One window of any chain, counted along the chains in turn."""
+        chain, place = jnp.divmod(index, self.counts.shape[1])
+        corner = (chain, self.offsets[chain, place], 0 * chain)
+        returns, exog = (
+            lax.dynamic_slice(values, corner, (1, length, values.shape[2]))[0]
+            for values in (self.returns, self.exog)
+        )
+        return Sample.of(returns, exog, self.counts[chain, place])
+
 
 class Batch(NamedTuple):
-    """Chains whose windows are padded to `length` rows, and how many chains go under one `vmap`.
+    """Chains whose windows are padded to `length` rows, and lie `step` rows apart.
 
     Windows that are `unrelated` are each searched afresh, as a single fit is.
     """
 
     chains: Chains
     length: int
-    lanes: int = 1
+    lanes: Lanes = Lanes()
     unrelated: bool = False
+    step: int = 1
 
     @property
     def single(self) -> bool:
@@ -116,37 +131,74 @@ def scan_windows(
 
 
 def run_chains(
-    program: Program, static: Hashable, chains: Chains, arguments: PyTree, lanes: int
+    program: Program, static: Hashable, chains: Chains, arguments: PyTree, lanes: Lanes
 ) -> PyTree:
-    """Call `program(static, chains, arguments)` on `lanes` chains at a time, on every core."""
-    total = len(chains.counts)
-    leaves, structure = jax.tree.flatten((chains, arguments))
+    """Call `program(static, chains, arguments)`: on the batched path once, and otherwise for each
+    chain, on every core.
+    """
+    if lanes.batched:
+        return program(static, chains, arguments)
 
-    def run(first: int) -> PyTree:
-        group = [leaf[first : first + lanes] for leaf in leaves]
-        if first + lanes > total:
-            group = [pad_rows(leaf, lanes) for leaf in group]
-        return program(static, *jax.tree.unflatten(structure, group))
+    def run(chain: int) -> PyTree:
+        return program(static, *jax.tree.map(lambda leaf: leaf[chain, None], (chains, arguments)))
 
-    results = parallel_map(run, range(0, total, lanes))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+    results = parallel_map(run, range(len(chains.counts)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def map_windows(function: SampleFunction, model: Model, batch: Batch, theta: np.ndarray) -> PyTree:
-    """`function(model, theta, sample)` on every window."""
-    return run_chains(
-        _each_window, (function, model, batch.length), batch.chains, theta, batch.lanes
-    )
+def lane_bytes(model: Model, sample: Sample, tangents: int = 0) -> int:
+    """Roughly the memory that it takes to filter a sample on the batched path."""
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+
+    def first_state(sample: Sample) -> State:
+        params = filtering.prepare(model, layout.unflatten(jnp.zeros(layout.size)), sample)[0]
+        return filtering.first_state(model, params)
+
+    rows, dim = sample.returns.shape
+    state = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(first_state, sample)))
+    return 8 * rows * (state + dim + 1) * (_COPIES + 2 * tangents)
+
+
+def map_windows(
+    function: SampleFunction, model: Model, batch: Batch, theta: np.ndarray, ahead: int = 0
+) -> PyTree:
+    """`function(model, theta, sample)` on every window.
+
+    With `ahead`, it also gets a `Sample` of that many rows after the window.
+    """
+    static = (function, model, batch.length, ahead, batch.lanes)
+    return run_chains(_each_window, static, batch.chains, theta, batch.lanes)
 
 
 @Program
 def _each_window(
-    static: tuple[SampleFunction, Model, int], chains: Chains, thetas: Array
+    static: tuple[SampleFunction, Model, int, int, Lanes], chains: Chains, thetas: Array
 ) -> PyTree:
-    function, model, length = static
+    function, model, length, ahead, lanes = static
     layout = layout_of(model, chains.returns.shape[-1], chains.exog.shape[-1])
 
-    def step(chain: Chains, thetas: Array, window: Array, carry: None) -> tuple[None, PyTree]:
-        return None, function(model, layout.unflatten(thetas[window]), chain.sample(window, length))
+    def of_window(chains: Chains, thetas: Array, index: Array) -> PyTree:
+        after = chains._replace(
+            offsets=chains.offsets + chains.counts, counts=0 * chains.counts + ahead
+        )
+        later = [after.window(index, ahead)] if ahead else []
+        theta = layout.unflatten(thetas.reshape(chains.counts.size, layout.size)[index])
+        return function(model, theta, chains.window(index, length), *later)
 
-    return scan_windows(step, chains, thetas)
+    if not lanes.batched:
+
+        def step(chain: Chains, thetas: Array, place: Array, carry: None) -> tuple[None, PyTree]:
+            return None, of_window(Chains(*(field[None] for field in chain)), thetas, place)
+
+        return scan_windows(step, chains, thetas)
+
+    def if_used(index: Array) -> PyTree:
+        used = chains.counts.ravel()[index] > 0
+        results = of_window(chains, thetas, index)
+        return jax.tree.map(lambda leaf: jnp.where(used, leaf, jnp.zeros_like(leaf)), results)
+
+    with batching():
+        total = chains.counts.size
+        each = lane_bytes(model, chains.window(jnp.zeros((), int), length))
+        results = map_lanes(if_used, total, lanes.fitting(total, each))
+    return jax.tree.map(lambda leaf: leaf.reshape(*chains.counts.shape, *leaf.shape[1:]), results)

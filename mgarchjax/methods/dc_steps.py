@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of, scales_of
+from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
 from mgarchjax.core.sample import Sample
 from mgarchjax.declarations.parameters import Layout
 from mgarchjax.estimation.objective import problem_of
@@ -260,7 +260,7 @@ def _run_window(ascent: Ascent, sample: Sample, task: Task, seed: Vector) -> Run
     scales = scales_of(sample)
     units, free = layout.units(scales), jnp.isnan(task.fixed)
     problem = problem_of(model, sample, units, free)
-    start = starting_point(model, layout, sample, units, seed, task.start)
+    start = starting_point(starting_vectors(model, sample, units), layout, units, seed, task.start)
     last = _ascend(
         ascent, layout, problem, jnp.where(free, start, task.fixed / units), task.settings
     )

@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of, scales_of
+from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
 from mgarchjax.core.sample import Sample
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.estimates import Estimates
@@ -73,6 +73,7 @@ class DispersionProfile(LikelihoodStage):
     """The joint maximum of a `ScaledDispersion`."""
 
     compiles_ahead: ClassVar[bool] = False
+    in_lanes: ClassVar[bool] = False
 
     def run(self, plan: Plan, batch: Batch, estimates: Estimates) -> None:
         layout, chains = plan.layout, batch.chains
@@ -114,7 +115,12 @@ def _search_chains(static: tuple[ScaledDispersion, int], chains: Chains, tasks: 
         cold = task.unrelated | (inner.status != Status.CONVERGED)
         theta = when(
             cold,
-            lambda: units * starting_point(model, layout, sample, units, task.seed, task.start),
+            lambda: (
+                units
+                * starting_point(
+                    starting_vectors(model, sample, units), layout, units, task.seed, task.start
+                )
+            ),
             theta,
         )
         inner = inner._replace(status=jnp.where(cold, Status.RUNNING, inner.status))

@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,22 @@ from jaxtyping import Array
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState, affine_states
 from mgarchjax.core.sample import Sample, Weights
-from mgarchjax.core.traits import ColumnGarch, Guarantees, NudgedMoments, OwnStartUp, Penalised
+from mgarchjax.core.traits import (
+    ColumnGarch,
+    Guarantees,
+    NudgedMoments,
+    Observation,
+    OwnStartUp,
+    Penalised,
+)
 from mgarchjax.declarations.description import check_count, option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.runtime.fusion import fusing
 
 # Each item is a matrix, or a vector x that stands for xx′ and is cheaper to transform.
 News = tuple[Array, ...]
@@ -28,6 +38,9 @@ Pending = tuple[Matrix, ...]
 # The likelihood pulls with a force of up to thousands, which this stops within `_LEAST_SHARE`.
 _STIFFNESS = 1e8
 _LEAST_SHARE = 2e-5
+# Where the entries of H mix, all rows at once cost the square of their number for each row.
+# That repays a GPU's launches, but never the loop of a CPU, which fuses it.
+_MOST_LINKED_ENTRIES = 36
 
 
 def as_matrix(item: Array) -> Matrix:
@@ -60,7 +73,9 @@ def check_orders(p: int, q: int, shock_lags: Callable[[], int]) -> None:
         )
 
 
-class LaggedModel(Model, ColumnGarch, Guarantees, NudgedMoments, OwnStartUp, Penalised):
+class LaggedModel(
+    Model, ColumnGarch, Guarantees, LinearInState, NudgedMoments, OwnStartUp, Penalised
+):
     """Hₜ = intercept + Σᵢ news_term(i, newsₜ₋ᵢ) + Σⱼ memory_term(j, Hₜ₋ⱼ).
 
     With `targeting`, the intercept is the one that makes S the unconditional covariance.
@@ -174,9 +189,12 @@ class LaggedModel(Model, ColumnGarch, Guarantees, NudgedMoments, OwnStartUp, Pen
         """Whether each entry of H depends on that entry of its lags alone."""
         return False
 
-    @property
-    def linear_in_state(self) -> bool:
-        return self.entrywise
+    def states_at_once(
+        self, params: Params, first: Pending, rows: Observation, weights: Weights
+    ) -> Pending | None:
+        if not self.entrywise and (fusing() or len(first) * first[0].size > _MOST_LINKED_ENTRIES):
+            return None
+        return affine_states(partial(self.step, params), first, rows, entrywise=self.entrywise)
 
     @property
     def follows_garch(self) -> bool:

@@ -11,13 +11,14 @@ from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.core.traits import Criterion, OwnStartUp, Penalised, SearchHints, State, trait
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 
-class Pairwise(Model, Criterion, OwnStartUp, Penalised, SearchHints):
+class Pairwise(Model, Criterion, LinearInState, OwnStartUp, Penalised, SearchHints):
     """The sum of `inner`'s likelihoods on columns (1, 2), (2, 3), and so on: O(d) a row.
 
     It only serves as a stage. `inner` has a zero mean, and parameters that do not depend on d.
@@ -80,6 +81,10 @@ class Pairwise(Model, Criterion, OwnStartUp, Penalised, SearchHints):
 
     def step(self, params: Params, state: State, shock: Vector) -> State:
         return self._each(self.inner.step, params, state, _pairs(shock))
+
+    def states_at_once(self, params: Params, first: State, rows: Rows, weights: Weights) -> State:
+        of_pair = partial(filtering.states_before, self.inner, weights=weights)
+        return self._each(of_pair, params, first, _pairs(rows))
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
         return self._each(self.inner.log_density, params, state, _pairs(shock)).sum()

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD
 from mgarchjax.runtime.fusion import fusing
+from mgarchjax.runtime.lanes import batched
 from mgarchjax.runtime.simd import in_simd
 
 Scalar = Float[Array, ""]
@@ -55,7 +56,7 @@ def gram(left: Float[Array, "rows m"], right: Float[Array, "rows n"]) -> Float[A
     shape = (left.shape[1], right.shape[1])
     if shape == (1, 1):
         return inner(left, right).reshape(shape)
-    if not fusing() or max(shape) > _LARGEST_SWEPT:
+    if batched() or not fusing() or max(shape) > _LARGEST_SWEPT:
         return left.T @ right
 
     def add_row(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:

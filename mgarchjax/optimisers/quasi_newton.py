@@ -139,13 +139,16 @@ def _first_length(region: Region, point: Vector, direction: Vector) -> Scalar:
     return 1 / jnp.maximum(reach / _LONGEST_MOVE, (used / 0.8).max(initial=1))
 
 
-class _State(NamedTuple):
+class Descent(NamedTuple):
+    """A search between two evaluations."""
+
     point: Vector
     value: Scalar
     gradient: Vector
     inverse: Matrix
     step: Step
     length: Scalar
+    cold: Array
     refresh: Array
     restarts: Array
     evaluations: Array
@@ -165,118 +168,128 @@ def minimise(
 
     A `cold` search takes its first curvature from the scores, and a warm one from `inverse`.
     """
-    region, size = problem.region, len(start)
+    last = lax.while_loop(
+        lambda state: state.status == Status.RUNNING,
+        lambda state: turn(problem, state, tolerance, abandon),
+        begin(start, inverse, cold),
+    )
+    return finish(problem, last)
+
+
+def begin(start: Vector, inverse: Matrix, cold: Array) -> Descent:
+    zero, zeros = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    none, infinity = jnp.zeros((), int), zero + jnp.inf
+    return Descent(
+        point=start,
+        value=infinity,
+        gradient=zeros,
+        inverse=inverse,
+        step=Step(zeros, zeros, zero),
+        length=zero,
+        cold=cold,
+        refresh=cold,
+        restarts=none,
+        evaluations=none,
+        first_value=infinity,
+        status=jnp.full((), Status.RUNNING, int),
+    )
+
+
+def turn(problem: Problem, state: Descent, tolerance: Scalar, abandon: Abandon) -> Descent:
+    region, size = problem.region, len(state.point)
     most_evaluations = 300 + 40 * size
     # A search that crawls has learnt a wrong curvature, so it takes the scores' again.
     patience = 20 + 5 * size
-
-    def turn(state: _State) -> _State:
-        beginning = state.length == 0
-        move = jnp.where(beginning, 0, state.length * state.step.direction)
-        # Under a nearly singular curvature, rounding can carry a step outside the region.
-        trial = region.project(state.point + move, jnp.diag(problem.free * 1.0))
-        value, gradient, information = problem.evaluate(trial, state.refresh)
-        free = problem.free & ~(problem.jumpy & (state.restarts > 0))
-        gradient = jnp.where(free, gradient, 0)
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        slope = inner(state.gradient, move)
-        rounding = 1e-14 * (jnp.abs(value) + problem.rows)
-        accepted = finite & (
-            beginning | (value <= state.value + _SUFFICIENT_DECREASE * slope + rounding)
-        )
-
-        inverse = when(
-            state.refresh & accepted,
-            lambda: invert_information(information, trial, free),
-            state.inverse,
-        )
-        expected = jnp.where(
-            state.refresh, matvec(information, move), -state.length * state.step.residual
-        )
-        rescale = state.refresh | (cold & (state.step.gain > _FAR))
-        inverse = _bfgs(inverse, move, gradient - state.gradient, expected, rescale)
-        step = newton_step(region, trial, gradient, inverse)
-        advanced = state._replace(
-            point=trial,
-            value=value,
-            gradient=gradient,
-            inverse=inverse,
-            step=step,
-            length=_first_length(region, trial, step.direction),
-            refresh=(cold & (step.gain > _FAR) & (size <= _FEW))
-            | (state.evaluations % patience == patience - 1),
-        )
-        parabola = -slope / (2 * (value - state.value - slope))
-        shorter = state.length * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.2)
-        after = select(accepted, advanced, state._replace(length=shorter))
-
-        # The gradient must be small too, or a wrong curvature could fake a small gain.
-        steepest = jnp.abs(after.step.residual * free).max() / problem.rows
-        gain = jnp.abs(after.step.gain)
-        met = accepted & (gain <= tolerance) & (steepest <= 100 * jnp.sqrt(tolerance))
-        stuck = ~(after.length > jnp.where((free & problem.jumpy).any(), 1e-3, _SHORTEST_STEP))
-        restart = stuck & (state.restarts < _MOST_RESTARTS)
-        status = jnp.select(
-            [
-                beginning & ~finite,
-                met | (stuck & (state.restarts > 0) & (gain <= _GAIN_LOST_IN_ROUNDING)),
-                accepted & abandon(trial, value, gradient, gain),
-                stuck & ~restart,
-                state.evaluations >= most_evaluations,
-            ],
-            [
-                Status.NOT_FINITE,
-                Status.CONVERGED,
-                Status.ABANDONED,
-                Status.STALLED,
-                Status.OUT_OF_STEPS,
-            ],
-            Status.RUNNING,
-        )
-        return after._replace(
-            length=jnp.where(restart, 0, after.length),
-            refresh=after.refresh | restart,
-            restarts=state.restarts + restart,
-            evaluations=state.evaluations + 1,
-            first_value=jnp.where(state.evaluations == 0, value, state.first_value),
-            status=status,
-        )
-
-    zero, zeros, infinity, none = (
-        jnp.zeros(()),
-        jnp.zeros(size),
-        jnp.full((), jnp.inf),
-        jnp.zeros((), int),
+    beginning = state.length == 0
+    move = jnp.where(beginning, 0, state.length * state.step.direction)
+    # Under a nearly singular curvature, rounding can carry a step outside the region.
+    trial = region.project(state.point + move, jnp.diag(problem.free * 1.0))
+    value, gradient, information = problem.evaluate(trial, state.refresh)
+    free = problem.free & ~(problem.jumpy & (state.restarts > 0))
+    gradient = jnp.where(free, gradient, 0)
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    slope = inner(state.gradient, move)
+    rounding = 1e-14 * (jnp.abs(value) + problem.rows)
+    accepted = finite & (
+        beginning | (value <= state.value + _SUFFICIENT_DECREASE * slope + rounding)
     )
-    initial = _State(
-        start,
-        infinity,
-        zeros,
-        inverse,
-        Step(zeros, zeros, zero),
-        zero,
-        cold,
-        none,
-        none,
-        infinity,
-        none + Status.RUNNING,
+
+    inverse = when(
+        state.refresh & accepted,
+        lambda: invert_information(information, trial, free),
+        state.inverse,
     )
-    last = lax.while_loop(lambda state: state.status == Status.RUNNING, turn, initial)
+    expected = jnp.where(
+        state.refresh, matvec(information, move), -state.length * state.step.residual
+    )
+    rescale = state.refresh | (state.cold & (state.step.gain > _FAR))
+    inverse = _bfgs(inverse, move, gradient - state.gradient, expected, rescale)
+    step = newton_step(region, trial, gradient, inverse)
+    advanced = state._replace(
+        point=trial,
+        value=value,
+        gradient=gradient,
+        inverse=inverse,
+        step=step,
+        length=_first_length(region, trial, step.direction),
+        refresh=(state.cold & (step.gain > _FAR) & (size <= _FEW))
+        | (state.evaluations % patience == patience - 1),
+    )
+    parabola = -slope / (2 * (value - state.value - slope))
+    shorter = state.length * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.2)
+    after = select(accepted, advanced, state._replace(length=shorter))
+
+    # The gradient must be small too, or a wrong curvature could fake a small gain.
+    steepest = jnp.abs(after.step.residual * free).max() / problem.rows
+    gain = jnp.abs(after.step.gain)
+    met = accepted & (gain <= tolerance) & (steepest <= 100 * jnp.sqrt(tolerance))
+    stuck = ~(after.length > jnp.where((free & problem.jumpy).any(), 1e-3, _SHORTEST_STEP))
+    restart = stuck & (state.restarts < _MOST_RESTARTS)
+    status = jnp.select(
+        [
+            beginning & ~finite,
+            met | (stuck & (state.restarts > 0) & (gain <= _GAIN_LOST_IN_ROUNDING)),
+            accepted & abandon(trial, value, gradient, gain),
+            stuck & ~restart,
+            state.evaluations >= most_evaluations,
+        ],
+        [
+            Status.NOT_FINITE,
+            Status.CONVERGED,
+            Status.ABANDONED,
+            Status.STALLED,
+            Status.OUT_OF_STEPS,
+        ],
+        Status.RUNNING,
+    )
+    return after._replace(
+        length=jnp.where(restart, 0, after.length),
+        refresh=after.refresh | restart,
+        restarts=state.restarts + restart,
+        evaluations=state.evaluations + 1,
+        first_value=jnp.where(state.evaluations == 0, value, state.first_value),
+        status=status,
+    )
+
+
+def finish(problem: Problem, state: Descent) -> Solution:
     # The last step is too small to need checking, and it gains a digit for nothing.
-    finish = (last.status == Status.CONVERGED) & (last.length == 1)
-    value = last.value - jnp.where(finish, last.step.gain, 0)
-    point = last.point + last.step.direction
+    trusted = (state.status == Status.CONVERGED) & (state.length == 1)
+    value = state.value - jnp.where(trusted, state.step.gain, 0)
+    point = state.point + state.step.direction
     point = jnp.where(
-        finish & (region.slack(point) >= -ROUNDING).all(), region.snap(point), last.point
+        trusted & (problem.region.slack(point) >= -ROUNDING).all(),
+        problem.region.snap(point),
+        state.point,
     )
-    released = problem.free & problem.jumpy & (last.restarts > 0)
-    inverse = last.inverse + jnp.diag(released / problem.rows)
+    released = problem.free & problem.jumpy & (state.restarts > 0)
+    inverse = state.inverse + jnp.diag(released / problem.rows)
     return Solution(
         point,
         value,
-        last.gradient,
+        state.gradient,
         inverse,
-        last.status,
-        last.evaluations,
-        last.first_value - value,
+        state.status,
+        state.evaluations,
+        state.first_value - value,
     )

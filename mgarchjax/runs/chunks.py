@@ -1,75 +1,95 @@
 """The unit of work of a rolling run: refit some chains of windows and forecast from each."""
 
-from dataclasses import dataclass
-
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from mgarchjax.core import filtering, forecasting
 from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of, scales_of
+from mgarchjax.core.forecasting import Onward
+from mgarchjax.core.layouts import scales_of
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import Guarantees, Observing, trait
+from mgarchjax.core.traits import Guarantees, trait
+from mgarchjax.declarations.parameters import Params
 from mgarchjax.estimation import filter_outputs
 from mgarchjax.estimation.estimates import PERSISTENCE, Arrays, Estimates
 from mgarchjax.estimation.estimator import estimate, logliks
 from mgarchjax.estimation.inference import Inference
-from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.windows import (
     Batch,
     Chains,
     map_windows,
     pad_rows,
-    run_chains,
-    scan_windows,
 )
 from mgarchjax.numerics import linalg
 from mgarchjax.optimisers.quasi_newton import Status
-from mgarchjax.runtime.programs import Program
+from mgarchjax.runs.placement import Job, Placement
+from mgarchjax.runtime import devices
+from mgarchjax.runtime.lanes import Lanes
 
 # A column is collinear when the others leave less than this share of its variance.
 _COLLINEAR_SHARE = 1e-9
+# The bytes of one chain's forecasts that a program gives in one call.
+_LARGEST_TABLE = 2**26
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that a worker needs to know, apart from the data."""
+def run_chunk(job: Job, placement: Placement, chains: Chains) -> Arrays:
+    """Refit any number of chains on the current device, a batch at a time."""
+    size = placement.chains
+    parts = [
+        _run_batch(job, placement.lanes, Chains(*(pad_rows(each[first:], size) for each in chains)))
+        for first in range(0, len(chains.counts), size)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    plan: Plan
-    schedule: Schedule
-    stderr: bool
-    lanes: int
 
-
-def run_chunk(job: Job, chains: Chains) -> Arrays:
+def _run_batch(job: Job, lanes: Lanes, chains: Chains) -> Arrays:
     plan, schedule = job.plan, job.schedule
-    batch = Batch(chains, schedule.length, job.lanes)
+    batch = Batch(chains, schedule.length, lanes, step=schedule.step)
     estimates = estimate(plan, batch)
     estimates.loglik = logliks(plan.model, batch, estimates)
     if trait(plan.model, Guarantees).checks_stationarity:
         persistence = map_windows(filter_outputs.persistence, plan.model, batch, estimates.theta)
         if persistence is not None:
             estimates.details[PERSISTENCE] = persistence
-    static = (plan.model, schedule.length, schedule.rows_ahead, schedule.horizon)
-    degenerate, ahead = run_chains(_look_ahead, static, chains, estimates.theta, job.lanes)
-
-    used = chains.counts > 0
-    estimates, degenerate = estimates.at(used), degenerate[used]
+    results = _look_ahead(plan.model, schedule, batch, estimates.theta)
+    estimates, degenerate = estimates.at(chains.counts > 0), results.pop("degenerate")
     assert estimates.loglik is not None
     failed = degenerate | ~np.isfinite(estimates.loglik)
     estimates.status[failed] = np.where(degenerate[failed], Status.DEGENERATE, Status.NOT_FINITE)[
         :, None
     ]
-    results = {name: values[used] for name, values in ahead.items()}
     results |= {"theta": estimates.theta, "loglik": estimates.loglik}
     for values in results.values():
         values[failed] = np.nan
     if job.stderr:
-        results["stderr"] = _standard_errors(job, chains, estimates, failed)
+        # They come one window at a time, which a GPU is slow at.
+        with jax.default_device(devices.cpus()[0]):
+            results["stderr"] = _standard_errors(job, chains, estimates, failed)
     return results | estimates.arrays
+
+
+def _look_ahead(model: Model, schedule: Schedule, batch: Batch, theta: np.ndarray) -> Arrays:
+    """A program gives results for unused windows too, so large ones come a few at a time."""
+    chains, rows = batch.chains, schedule.rows_ahead + schedule.horizon - 1
+    used, size = chains.counts > 0, schedule.chain_length
+    most = max(_LARGEST_TABLE // schedule.forecast_bytes(chains.returns.shape[-1]), 1)
+    width = max(each for each in range(1, min(size, most) + 1) if size % each == 0)
+    positions, results = np.cumsum(used).reshape(used.shape) - 1, {}
+    for first in range(0, used.sum(1).max(), width):
+        piece = np.s_[:, first : first + width]
+        part = chains._replace(offsets=chains.offsets[piece], counts=chains.counts[piece])
+        ahead = map_windows(
+            _LookAhead(schedule.horizon), model, batch._replace(chains=part), theta[piece], rows
+        )
+        for name, values in ahead.items():
+            if name not in results:
+                results[name] = np.empty((used.sum(), *values.shape[2:]), values.dtype)
+            results[name][positions[piece][used[piece]]] = values[used[piece]]
+    return results
 
 
 def _standard_errors(
@@ -99,36 +119,12 @@ def _is_degenerate(sample: Sample) -> Array:
     return ~(jnp.isfinite(logdet) & (linalg.diagonal(inverse).max() < 1 / _COLLINEAR_SHARE))
 
 
-@Program
-def _look_ahead(static: tuple[Model, int, int, int], chains: Chains, thetas: Array) -> PyTree:
-    """From the end of each window, forecast, see a row, and go on until the next refit."""
-    model, length, rows_ahead, horizon = static
-    dim = chains.returns.shape[-1]
-    layout = layout_of(model, dim, chains.exog.shape[-1])
+class _LookAhead(Onward):
+    """The forecasts until the next refit, and whether the window is degenerate."""
 
-    def step(chain: Chains, thetas: Array, window: Array, carry: None) -> tuple[None, PyTree]:
-        theta, sample = layout.unflatten(thetas[window]), chain.sample(window, length)
-        end = chain.offsets[window] + chain.counts[window]
-        first = forecasting.origin_after(model, theta, sample)
-        params = first.params
-
-        def one_origin(
-            states: tuple[PyTree, PyTree], position: Array
-        ) -> tuple[PyTree, dict[str, Array]]:
-            origin = forecasting.Origin(params, *states)
-            exog = lax.dynamic_slice_in_dim(chain.exog, end + position, horizon)
-            offsets = filtering.regression_offsets(theta, exog, dim)
-            mean, covariance, _ = forecasting.forecast(model, origin, offsets)
-            row = chain.returns[end + position]
-            shock = row - mean[0]
-            seen = trait(model, Observing).observation(params, origin.state, shock)
-            score = model.log_density(params, origin.state, seen) + model.log_constant(params, dim)
-            ahead = {"mean": mean, "covariance": covariance, "log_score": score}
-            return forecasting.advance(model, origin, row, shock)[1:], ahead
-
-        return None, (
-            _is_degenerate(sample),
-            lax.scan(one_origin, first[1:], jnp.arange(rows_ahead))[1],
-        )
-
-    return scan_windows(step, chains, thetas)
+    def __call__(
+        self, model: Model, theta: Params, sample: Sample, later: Sample
+    ) -> dict[str, Array]:
+        return super().__call__(model, theta, sample, later) | {
+            "degenerate": _is_degenerate(sample)
+        }

@@ -7,11 +7,14 @@ from functools import lru_cache
 from itertools import islice
 from typing import TYPE_CHECKING
 
+import jax
+
 from mgarchjax.errors import InputError
 from mgarchjax.estimation.estimates import Arrays
 from mgarchjax.estimation.windows import Chains
-from mgarchjax.runs.chunks import Job, run_chunk
+from mgarchjax.runs.chunks import run_chunk
 from mgarchjax.runs.executors import Task
+from mgarchjax.runs.placement import Job, place
 from mgarchjax.version import __version__
 
 if TYPE_CHECKING:
@@ -34,6 +37,15 @@ def check_client(executor: object) -> None:
         raise InputError("executor is an asynchronous client. Pass one with asynchronous=False.")
     if executor.status in ("closing", "closed"):
         raise InputError("The Dask client given as executor is closed. Connect a new one.")
+
+
+def chains_a_chunk(client: "Client", job: Job) -> int:
+    """The largest batch that a worker takes. One that takes less splits its chunks."""
+    from distributed.protocol.pickle import dumps
+
+    # A worker that cannot answer fails its first chunk, with the cause.
+    sizes = client.run(_batch_size, __version__, dumps(job), on_error="ignore")
+    return max(sizes.values(), default=1)
 
 
 def run_on_cluster(
@@ -67,16 +79,24 @@ def run_on_cluster(
             client.cancel(list(running))
 
 
+def _batch_size(release: str, packed: bytes) -> int:
+    return place(_unpacked(release, packed)).chains
+
+
 def refit_chunk(release: str, packed: bytes, chains: Chains) -> Arrays:
+    """Each worker chooses for its own devices."""
+    job = _unpacked(release, packed)
+    placement = place(job)
+    with jax.default_device(placement.devices[0]):
+        return run_chunk(job, placement, chains)
+
+
+@lru_cache(maxsize=8)
+def _unpacked(release: str, packed: bytes) -> Job:
+    """Each copy of a function, such as an Optax optimiser, would be compiled for anew."""
     if release != __version__:
         raise InputError(
             f"A worker has mgarchjax {__version__} and the client has {release}. Install the same "
             "release on every machine."
         )
-    return run_chunk(_unpacked(packed), chains)
-
-
-@lru_cache(maxsize=8)
-def _unpacked(packed: bytes) -> Job:
-    """Each copy of a function, such as an Optax optimiser, would be compiled for anew."""
     return pickle.loads(packed)

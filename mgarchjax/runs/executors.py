@@ -9,29 +9,28 @@ import jax
 
 from mgarchjax.estimation.estimates import Arrays
 from mgarchjax.estimation.windows import Chains
-from mgarchjax.runs.chunks import Job, run_chunk
-from mgarchjax.runtime.programs import current_device
+from mgarchjax.runs.chunks import run_chunk
+from mgarchjax.runs.placement import Job, Placement
 from mgarchjax.runtime.threads import core_count, pool
 
 # A chunk's number, and its data.
 Task = tuple[int, Chains]
 
 
-def default_lanes() -> int:
-    """A CPU core is fastest on one chain at a time, since no lane then waits for another."""
-    return 1 if current_device().platform == "cpu" else 32
-
-
-def run_here(job: Job, tasks: Iterable[Task], count: int) -> Generator[tuple[int, Arrays]]:
+def run_here(
+    job: Job, placement: Placement, tasks: Iterable[Task], count: int
+) -> Generator[tuple[int, Arrays]]:
     """Share the chunks among this machine's devices, with a thread for each core or device."""
+    devices = placement.devices
     if count == 1:
         # On the caller's thread, the columns of a lone chunk can still go to different cores.
-        yield from ((number, run_chunk(job, chains)) for number, chains in tasks)
+        for number, chains in tasks:
+            with jax.default_device(devices[0]):
+                results = run_chunk(job, placement, chains)
+            yield number, results
         return
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.local_devices() if chosen is None else [current_device()]
     workers = max(core_count(), len(devices))
-    if devices[0].platform != "cpu":
+    if placement.on_gpu:
         # One chunk computes while the next is prepared. More would only take the device's memory.
         workers = min(workers, 2 * len(devices))
     idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
@@ -42,7 +41,7 @@ def run_here(job: Job, tasks: Iterable[Task], count: int) -> Generator[tuple[int
         device = idle.get()
         try:
             with jax.default_device(device):
-                return run_chunk(job, chains)
+                return run_chunk(job, placement, chains)
         finally:
             idle.put(device)
 

@@ -3,13 +3,13 @@
 import os
 import warnings
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel, Table
-from mgarchjax.declarations.description import check_count
+from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.errors import ConvergenceWarning, DataError, StationarityWarning
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays
@@ -17,10 +17,10 @@ from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.status import is_explosive
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
 from mgarchjax.results.rolling import Rolling
-from mgarchjax.runs.chunks import Job
-from mgarchjax.runs.cluster import check_client, run_on_cluster
-from mgarchjax.runs.executors import default_lanes, run_here
+from mgarchjax.runs.cluster import chains_a_chunk, check_client, run_on_cluster
+from mgarchjax.runs.executors import run_here
 from mgarchjax.runs.fitting import check_sample, checked_data
+from mgarchjax.runs.placement import DEVICES, Job, place
 from mgarchjax.runs.progress import progress_bar
 from mgarchjax.storage.checkpoint import open_checkpoint
 
@@ -41,6 +41,7 @@ def rolling(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "Client | None" = None,
+    device: Literal["cpu", "gpu"] | None = None,
     lanes: int | None = None,
     method: Method = None,
     optimizer: "GradientTransformation | None" = None,
@@ -62,7 +63,8 @@ def rolling(
         progress: Show a bar on standard error. `None` does so in a terminal or a notebook.
         checkpoint: A file that keeps the refits as they finish. The same call resumes from it.
         executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
-        lanes: How many chains of windows go under one `vmap`. `None` suits the device.
+        device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
+        lanes: At most how many searches go under one `vmap`. `None` suits the device.
     """
     panel, regressors = checked_data(model, returns, exog)
     plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
@@ -72,11 +74,13 @@ def rolling(
         raise DataError(
             f"window={window} has too few rows: {model!r} needs at least {plan.fewest_rows}."
         )
-    lanes = default_lanes() if lanes is None else lanes
-    check_count("lanes", lanes, least=1)
+    if lanes is not None:
+        check_count("lanes", lanes, least=1)
+    if device is not None:
+        check_choice("device, unless it is None,", device, DEVICES)
     if executor is not None:
         check_client(executor)
-    job = Job(plan, schedule, bool(stderr), int(lanes))
+    job = Job(plan, schedule, bool(stderr), lanes and int(lanes), device)
 
     arrays = _refit_all(job, panel, regressors, checkpoint, executor, progress)
     result = Rolling(plan, schedule, panel, regressors, arrays)
@@ -94,6 +98,9 @@ def _refit_all(
     progress: bool | None,
 ) -> Arrays:
     schedule = job.schedule
+    if executor is None:
+        placement = place(job)
+    chunk_size = placement.chains if executor is None else chains_a_chunk(executor, job)
     arrays: Arrays = {}
     done = np.zeros(schedule.refits, bool)
 
@@ -113,10 +120,10 @@ def _refit_all(
             for windows, results in log.finished():
                 keep(windows, results)
 
-        chunks = schedule.chunks(job.lanes, done)
+        chunks = schedule.chunks(chunk_size, done)
         tasks = enumerate(schedule.cut(panel.values, exog.values, chunk) for chunk in chunks)
         if executor is None:
-            finished = run_here(job, tasks, len(chunks))
+            finished = run_here(job, placement, tasks, len(chunks))
         else:
             finished = run_on_cluster(executor, job, tasks)
         bar = progress_bar(repr(job.plan.model), len(done), progress, done=int(done.sum()))

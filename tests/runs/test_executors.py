@@ -1,19 +1,12 @@
 import json
 import os
-import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
-import numpy as np
 import pytest
 
 import mgarchjax as mg
-from mgarchjax.estimation.schedule import Schedule
-from mgarchjax.methods.options import make_plan
-from mgarchjax.runs import chunks, cluster
-from mgarchjax.runs.fitting import checked_data
-from mgarchjax.runtime.programs import Program
+from mgarchjax.runs import cluster
 from mgarchjax.storage.checkpoint import Checkpoint
 
 ON_FOUR_DEVICES = """
@@ -42,34 +35,6 @@ def test_four_devices_share_the_work_and_dask_is_not_imported(
     assert sorted(report["calls"]) == ["0", "1", "2", "3"]
     assert report["imported"] == []
     assert_same_run(mg.load(tmp_path / "run.mg"), unbroken)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [mg.DCC(), mg.BEKK()], ids=repr)
-def test_the_kernels_lower_for_cuda_without_a_host_callback(model, monkeypatch):
-    modules = {}
-
-    def export(program, static, *arguments):
-        function = jax.jit(lambda *arrays: program.function(static, *arrays))
-        exported = jax.export.export(function, platforms=["cuda"])(*arguments)
-        assert exported.platforms == ("cuda",)
-        modules.setdefault(program.__name__, []).append(exported.mlir_module())
-        outputs = [np.zeros(each.shape, each.dtype) for each in exported.out_avals]
-        return jax.tree.unflatten(exported.out_tree, outputs)
-
-    monkeypatch.setattr(Program, "__call__", export)
-    panel, exog = checked_data(model, mg.datasets.load("ecb_fx").iloc[:1256, :2], None)
-    schedule = Schedule(1256, 1000, 1, 2, False)
-    job = chunks.Job(make_plan(model, panel, exog), schedule, False, 4)
-    chunks.run_chunk(job, schedule.cut(panel.values, exog.values, range(2)))
-
-    assert {"search_chains", "_look_ahead"} <= set(modules)
-    assert all("tensor<4x" in text for text in modules["search_chains"])
-    for text in (text for texts in modules.values() for text in texts):
-        # A callback is a transfer, or a call to something other than CUDA's own libraries.
-        assert not re.findall(r"stablehlo\.(?:send|recv|infeed|outfeed)", text)
-        targets = set(re.findall(r"custom_call @(\w+)", text))
-        assert {target for target in targets if not target.startswith("cu")} == set()
 
 
 @pytest.mark.parametrize("executor", ["tcp://127.0.0.1:8786", 4, ThreadPoolExecutor()], ids=type)

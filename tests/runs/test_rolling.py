@@ -106,15 +106,6 @@ def test_standard_errors_are_those_of_standalone_fits(dollar, unbroken):
         _ = unbroken.stderr
 
 
-@pytest.mark.slow
-def test_lanes_do_not_change_the_results(dollar, unbroken):
-    # Ten chains in threes leave two lanes empty in the last chunk.
-    roll = mg.rolling(mg.GARCH(), dollar, window=1000, lanes=3)
-    assert roll.converged.all()
-    assert_allclose(roll.loglik, unbroken.loglik, atol=1e-6, rtol=0)
-    assert_allclose(roll.covariance, unbroken.covariance, rtol=1e-5)
-
-
 @pytest.mark.parametrize("row", [1000, 1030, 1064, 1148])
 def test_a_row_changes_no_forecast_for_itself_or_earlier(row, dcc):
     changed = PAIR.copy()

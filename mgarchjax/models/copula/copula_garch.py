@@ -157,12 +157,11 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
         scores = self._scores(margins, params, residuals, weights)
         return residuals, self.dependence.observations(own, scores, weights)
 
-    def step(self, params: Params, state: State, shock: Observation) -> State:
-        margins, own = self._parts(params)
-        return (
-            margins.step(params, state[0], shock[0]),
-            self.dependence.step(own, state[1], shock[1]),
-        )
+    def _residuals(self, row: Observation) -> Vector:
+        return row[0]
+
+    def _for_dependence(self, row: Observation, variances: Vector) -> Observation:
+        return row[1]
 
     def log_density(self, params: Params, state: State, shock: Observation) -> Scalar:
         margins, own = self._parts(params)

@@ -3,21 +3,24 @@
 import abc
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.nesting import Limits
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.traits import (
     Accepts,
     ColumnGarch,
     Guarantees,
+    Observation,
     Observing,
     OwnStartUp,
     OwnVariances,
@@ -54,7 +57,15 @@ def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
 
 
 class ConditionalCorrelation(
-    Model, ColumnGarch, Guarantees, OwnStartUp, OwnVariances, Penalised, SearchHints, Staged
+    Model,
+    ColumnGarch,
+    Guarantees,
+    LinearInState,
+    OwnStartUp,
+    OwnVariances,
+    Penalised,
+    SearchHints,
+    Staged,
 ):
     """Hₜ = Dₜ Rₜ Dₜ, with the volatilities Dₜ from `margins` and Rₜ from `dependence`."""
 
@@ -166,12 +177,28 @@ class ConditionalCorrelation(
         margins, own = self._parts(params)
         return margins.first_state(params), filtering.first_state(self.dependence, own)
 
-    def step(self, params: Params, state: State, shock: Vector) -> State:
+    def _residuals(self, row: Observation) -> Vector:
+        """What the margins see of a row."""
+        return row
+
+    def _for_dependence(self, row: Observation, variances: Vector) -> Observation:
+        return row / jnp.sqrt(variances)
+
+    def step(self, params: Params, state: State, shock: Observation) -> State:
         margins, own = self._parts(params)
-        standardised = shock / jnp.sqrt(self.variances(params, state))
-        return margins.step(params, state[0], shock), self.dependence.step(
-            own, state[1], standardised
+        seen = self._for_dependence(shock, self.variances(params, state))
+        return (
+            margins.step(params, state[0], self._residuals(shock)),
+            self.dependence.step(own, state[1], seen),
         )
+
+    def states_at_once(
+        self, params: Params, first: State, rows: Observation, weights: Weights
+    ) -> State:
+        margins, own = self._parts(params)
+        states = filtering.states_before(margins, params, first[0], self._residuals(rows), weights)
+        seen = self._for_dependence(rows, jax.vmap(partial(margins.variances, params))(states))
+        return states, filtering.states_before(self.dependence, own, first[1], seen, weights)
 
     def expected_step(self, params: Params, state: State) -> State:
         margins, own = self._parts(params)

@@ -1,5 +1,7 @@
 """Models of standardised residuals z, which have zero mean and unit variances."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Array
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import affine_states
 from mgarchjax.core.sample import Rows, Sample, Weights
 from mgarchjax.core.traits import SearchHints, State
 from mgarchjax.declarations.description import option
@@ -160,7 +163,9 @@ class DynamicCorrelation(LaggedModel, SearchHints):
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         if self.corrected:
-            rescaled = jax.vmap(self._rescaled, (None, 1, None), 1)(theta, residuals, weights)
+            start = self.initial_state({**theta, "S": jnp.ones((1, 1), residuals.dtype)})
+            first = tuple(leaf[0] * jnp.ones_like(residuals[0]) for leaf in start)
+            rescaled = self._rescaled(theta, first, residuals, weights)
             return {"S": linalg.to_correlation(target_of(rescaled, weights, self.shrinkage))}
         moments = {"S": target_of(residuals, weights, self.shrinkage)}
         if self.asymmetric:
@@ -170,14 +175,26 @@ class DynamicCorrelation(LaggedModel, SearchHints):
             moments["N"] = moments["falls"] - linalg.outer(mean)
         return moments
 
-    def _rescaled(self, theta: Params, column: Array, weights: Weights) -> Array:
-        """√qₜ zₜ for one column. With a unit target, the diagonal of Q needs no other column."""
-        params = filtering.with_derived(self, theta, {"S": jnp.ones((1, 1), column.dtype)})
+    def _rescaled(
+        self, theta: Params, diagonals: tuple[Vector, ...], rows: Rows, weights: Weights
+    ) -> Rows:
+        """√diag(Qₜ) zₜ. With a unit target, an entry of the diagonal needs no other column."""
+        params = filtering.with_derived(self, theta, {"S": jnp.ones((1, 1), rows.dtype)})
 
-        def one_row(state: Pending, shock: Vector) -> tuple[Pending, Scalar]:
-            return self.step(params, state, shock), self.news(params, state[0], shock)[0][0]
+        def of_column(first: Pending, column: Rows) -> Array:
+            return filtering.states_before(self, params, first, column, weights)[0][:, 0, 0]
 
-        return lax.scan(one_row, self.initial_state(params), column[:, None])[1]
+        firsts = tuple(leaf[:, None, None] for leaf in diagonals)
+        return rows * jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(firsts, rows[..., None]))
+
+    def states_at_once(
+        self, params: Params, first: Pending, rows: Rows, weights: Weights
+    ) -> Pending | None:
+        if not self.corrected or rows.shape[1] == 1:
+            step = partial(self.step, params)
+            return affine_states(step, first, rows, entrywise=True, varying=self.corrected)
+        rescaled = self._rescaled(params, tuple(map(linalg.diagonal, first)), rows, weights)
+        return affine_states(partial(self._advance, params), first, (rescaled,), entrywise=True)
 
     def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
         if self.corrected:
@@ -194,10 +211,6 @@ class DynamicCorrelation(LaggedModel, SearchHints):
     def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> None:
         # Q is not the covariance of z, so its surprises are not zz′ − Q.
         return None
-
-    @property
-    def linear_in_state(self) -> bool:
-        return not self.corrected
 
     def persistence(self, params: Params) -> Scalar:
         return sum((params[name] for name in self._weights), jnp.zeros(()))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.traits import OwnStartUp, OwnVariances, SearchHints, State
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
@@ -27,7 +29,7 @@ def _own_parameters(margin: Model) -> dict[str, Parameter]:
     return margin.parameters(1) | margin.law.parameters(1)
 
 
-class Margins(Model, OwnStartUp, OwnVariances, SearchHints):
+class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
     """Independent columns: the first stage of the conditional correlation models.
 
     `groups` pairs each distinct margin with its columns, and each group runs under one `vmap`.
@@ -171,6 +173,11 @@ class Margins(Model, OwnStartUp, OwnVariances, SearchHints):
         return self._each(
             lambda margin, *args: margin.step(*args), params["margins"], state, self._split(shock)
         )
+
+    def states_at_once(self, params: Params, first: State, rows: Rows, weights: Weights) -> State:
+        of_column = partial(filtering.states_before, weights=weights)
+        by_column = self._each(of_column, params["margins"], first, self._split(rows.T))
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_column)
 
     def expected_step(self, params: Params, state: State) -> State:
         return self._each(

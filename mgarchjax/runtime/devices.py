@@ -1,0 +1,31 @@
+"""The devices of this process, and how much memory each has."""
+
+import contextlib
+
+import jax
+
+# XLA reports no limit for a CPU, whose memory the results and other programs need too.
+_CPU_BYTES = 2**33
+
+
+def chosen_device() -> jax.Device | None:
+    """The caller's `jax.default_device`."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def cpus() -> list[jax.Device]:
+    """The CPU devices, or the others where `JAX_PLATFORMS` leaves the CPU out."""
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")
+    return jax.local_devices()
+
+
+def gpus() -> list[jax.Device]:
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="gpu")
+    return []
+
+
+def memory_of(device: jax.Device) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", _CPU_BYTES)
