@@ -1,6 +1,6 @@
-"""How the cost of DCC grows with the rows, the columns, the windows and the lanes.
+"""How the cost of DCC grows with the rows, the columns and the windows.
 
-python -m benchmarks.scaling [rows] [columns] [windows] [lanes]
+python -m benchmarks.scaling [rows] [columns] [windows]
 """
 
 import argparse
@@ -43,14 +43,8 @@ def windows() -> Iterator[list[str]]:
         yield row(f"{count:,} refits, d = 4", measure(jobs.our_rolling, DCC, 4, count))
 
 
-def lanes() -> Iterator[list[str]]:
-    for count in (1, 4, 32):
-        timing = measure(jobs.our_rolling, "GARCH(mean='zero')", 1, 4096, None, count)
-        yield row(f"4,096 GARCH refits, `lanes={count}`", timing)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (rows, columns, windows, lanes)}
+    parts = {part.__name__: part for part in (rows, columns, windows)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     chosen = parser.parse_args().parts or parts

@@ -1,7 +1,7 @@
 """The search on the batched path: windows, columns and starts are the lanes of one `vmap`.
 
-A chain is too long a line for a GPU, so it is cut into waves. The first tries each start on every
-eighth window. A later one climbs from the peaks of an earlier window, as a chain does.
+A chain is too long a line for a GPU, so it is cut into waves. The first tries each start on a
+few windows. A later one climbs from the peaks of an earlier window, as a chain does.
 
 Within a wave, one turn of one loop is one evaluation in every lane. A lane whose climb ends begins
 the next in that turn, and one whose window is done takes another from a queue.
@@ -9,6 +9,7 @@ the next in that turn, and one whose window is done takes another from a queue.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Generic, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ from mgarchjax.optimisers.quasi_newton import Status, select
 from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
 
-# The rows between the windows of each wave.
-_STRIDES = (8, 2, 1)
+# The rows between the windows of each wave. Many starts cost more, so they are tried less often.
+_STRIDES, _STRIDES_FOR_MANY_STARTS, _FEW_STARTS = (8, 2, 1), (32, 4, 1), 6
 # A later window tries the starts again once a jolt has earned this many evaluations.
 _CALM = 10.0
 # The starts of one window take up to this many lanes, or as many as it has windows to serve.
@@ -77,22 +78,26 @@ def _waves(batch: Batch, starts: int) -> Wave:
     used = batch.chains.counts.ravel() > 0
     window = np.arange(len(used))
     place = window % batch.chains.counts.shape[1]
-    strides = {1} if batch.unrelated else {max(rows // batch.step, 1) for rows in _STRIDES}
-    groups = min(starts, max(*strides, _START_LANES))
-    length = max(len(used), groups * int((place % max(strides) == 0).sum()))
-    source = window
-    waves: list[Wave] = []
-    for stride in sorted(strides, reverse=True):
-        chosen = window[used & (place % stride == 0)]
-        each = 1 if waves else groups
-        edges = -(-starts * np.arange(each + 1) // each)
-        group, row = np.indices((each, len(chosen))).reshape(2, -1)
-        fields = (chosen[row], source[chosen[row]], edges[group], np.diff(edges)[group])
+    apart = _STRIDES if starts <= _FEW_STARTS else _STRIDES_FOR_MANY_STARTS
+    spacings = {1} if batch.unrelated else {max(rows // batch.step, 1) for rows in apart}
+    strides = sorted(spacings, reverse=True)
+    groups = min(starts, max(strides[0], _START_LANES))
+    length = max(len(used), groups * int((place % strides[0] == 0).sum()))
+
+    def wave(chosen: np.ndarray, source: np.ndarray, edges: np.ndarray) -> Wave:
+        group, row = np.indices((len(edges) - 1, len(used)))[:, :, chosen].reshape(2, -1)
         members = np.full((len(used), groups), length)
-        members[chosen[row], group] = np.arange(len(row))
-        tasks = Tasks(*(pad_rows(field, length) for field in fields))
-        waves.append(Wave(tasks, np.array(len(row)), members))
-        source, used = window - place % stride, used & (place % stride > 0)
+        members[row, group] = np.arange(len(row))
+        fields = (row, source[row], edges[group], np.diff(edges)[group])
+        return Wave(
+            Tasks(*(pad_rows(each, length) for each in fields)), np.array(len(row)), members
+        )
+
+    first = used & (place % strides[0] == 0)
+    waves = [wave(first, window, -(-starts * np.arange(groups + 1) // groups))]
+    for wider, stride in pairwise(strides):
+        chosen = used & (place % stride == 0) & (place % wider > 0)
+        waves.append(wave(chosen, window - place % wider, np.array([0, starts])))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *waves)
 
 

@@ -13,6 +13,7 @@ from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.errors import ConvergenceWarning, DataError, StationarityWarning
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.status import is_explosive
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
@@ -22,6 +23,7 @@ from mgarchjax.runs.executors import run_here
 from mgarchjax.runs.fitting import check_sample, checked_data
 from mgarchjax.runs.placement import DEVICES, Job, place
 from mgarchjax.runs.progress import progress_bar
+from mgarchjax.runtime import devices
 from mgarchjax.storage.checkpoint import open_checkpoint
 
 if TYPE_CHECKING:
@@ -74,6 +76,7 @@ def rolling(
         raise DataError(
             f"window={window} has too few rows: {model!r} needs at least {plan.fewest_rows}."
         )
+    _check_room(schedule, plan)
     if lanes is not None:
         check_count("lanes", lanes, least=1)
     if device is not None:
@@ -87,6 +90,19 @@ def rolling(
     _warn_of_failures(result)
     warn_of_forecasts(model, result.covariance)
     return result
+
+
+def _check_room(schedule: Schedule, plan: Plan) -> None:
+    size = schedule.refits * (schedule.forecast_bytes(plan.dim) + 3 * 8 * plan.layout.size)
+    free = devices.free_host_memory()
+    if size > free:
+        most = max(int(schedule.targets * free / size), 1)
+        raise DataError(
+            f"The results would take {size / 1e9:,.1f} GB, for {schedule.targets:,} dates of "
+            f"{plan.dim:,} × {plan.dim:,} covariances at horizon={schedule.horizon}, and "
+            f"{free / 1e9:,.1f} GB of memory is free. Use fewer columns or a shorter horizon, or "
+            f"run fewer than {most:,} dates at a time. A longer step saves no memory."
+        )
 
 
 def _refit_all(

@@ -98,7 +98,8 @@ def test_the_options_of_a_run_hold_in_lanes(model, columns, options):
 
 
 def job_for(model, columns, refits=4000, **options):
-    plan = make_plan(model, *checked_data(model, FX.iloc[:1000, :columns], None))
+    method = "dc-profile" if model.dist == "politis" else None
+    plan = make_plan(model, *checked_data(model, FX.iloc[:1000, :columns], None), method)
     return placement.Job(plan, Schedule(1000 + refits, 1000, 1, 1, False), False, **options)
 
 
@@ -128,7 +129,7 @@ def test_a_gpu_gets_batches_that_fit_its_memory(gpu):
     [
         (mg.DCC(), 100, "too small"),
         (mg.DCC(mean=mg.VARMA(1, 1, diagonal=True)), 4000, "a loop over the rows"),
-        (mg.MElAR(), 4000, "one after another"),
+        (mg.CCC(dist="politis"), 4000, "one after another"),
     ],
     ids=repr,
 )

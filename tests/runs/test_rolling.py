@@ -4,6 +4,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarchjax as mg
+from mgarchjax.runs import chunks
+from mgarchjax.runtime import devices
+from mgarchjax.runtime.programs import Program
 
 FX = mg.datasets.load("ecb_fx")
 PAIR = FX.iloc[:1150, :2]
@@ -162,6 +165,31 @@ def test_a_saved_run_keeps_everything(stepped, tmp_path, assert_same_run):
     assert_array_equal(loaded._plan.fixed, stepped._plan.fixed)
     pd.testing.assert_frame_equal(loaded.params, stepped.params, check_exact=True)
     assert loaded.losses(horizon=3).equals(stepped.losses(horizon=3))
+
+
+def test_a_run_too_large_for_the_memory_is_refused_before_any_refit(monkeypatch):
+    assert 1e8 < devices.free_host_memory() < 1e14
+    monkeypatch.setattr(devices, "free_host_memory", lambda: 2e9)
+    monkeypatch.setattr(Program, "__call__", None)
+    returns = np.random.default_rng(0).standard_normal((3000, 100))
+    with pytest.raises(mg.DataError, match=r"take 3\.4 GB.* fewer than 1,17\d dates"):
+        mg.rolling(mg.DCC(), returns, window=1000, horizon=21)
+
+
+def test_large_forecasts_come_a_few_windows_at_a_time(
+    dollar, unbroken, assert_same_run, monkeypatch
+):
+    sizes, call = [], Program.__call__
+
+    def watched(*arguments):
+        results = call(*arguments)
+        sizes.extend([results["covariance"].nbytes] if isinstance(results, dict) else [])
+        return results
+
+    monkeypatch.setattr(chunks, "_LARGEST_TABLE", 500)
+    monkeypatch.setattr(Program, "__call__", watched)
+    assert_same_run(mg.rolling(mg.GARCH(), dollar, window=1000), unbroken)
+    assert set(sizes) == {16 * 8}
 
 
 def test_progress_goes_to_standard_error(dollar, capsys):
