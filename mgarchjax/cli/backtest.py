@@ -152,6 +152,7 @@ def _run_all(
     """The runs by name, their speeds, and what those speeds cover."""
     common = {"window": schedule.window, "expanding": schedule.expanding}
     options = common | {"step": schedule.step, "horizon": schedule.horizon, "method": method}
+    options["device"] = windows.device
     fitted = [model for model in models.values() if model is not None]
     runs, seconds = {}, {}
     with _cluster(windows.scheduler) as executor:

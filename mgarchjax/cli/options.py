@@ -119,6 +119,9 @@ class Windows:
     scheduler: Annotated[
         str | None, flag("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")
     ] = None
+    device: Annotated[
+        Literal["cpu", "gpu"] | None, flag("Where to refit. By default the faster for each model.")
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

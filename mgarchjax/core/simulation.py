@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import TypeGuard, cast
 
 import jax
@@ -50,6 +51,10 @@ def has_whole_paths(model: object) -> TypeGuard[WholePaths]:
     return False
 
 
+def nothing(model: Model, params: Params, state: State) -> None:
+    """The `Observer` of a path whose returns alone are wanted."""
+
+
 def drawn_path(
     model: Model, origin: Origin, offsets: Rows, words: Array, observe: Observer
 ) -> tuple[Rows, PyTree]:
@@ -66,6 +71,8 @@ def whole_path(
     """By the model's shortcut. The noise is normals, and a factor for each step's."""
     innovations = noise[0] * noise[1][:, None]
     shocks = cast(WholePaths, model).path_shocks(origin.params, origin.state, innovations)
+    if origin.mean_state is None and observe is nothing:
+        return jax.vmap(partial(forecasting.next_mean, model, origin))(offsets) + shocks, None
     return _path(model, origin, offsets, shocks, observe, lambda state, shock: shock)
 
 

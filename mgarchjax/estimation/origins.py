@@ -79,10 +79,6 @@ def carried(shape: Shape, known: Knowledge, exog: Array, shocks: Array) -> tuple
     return return_covariances(shape[0], _origin(shape, known, exog)[0], shocks)
 
 
-def nothing(model: Model, params: Params, state: State) -> None:
-    return None
-
-
 def volatility(model: Model, params: Params, state: State) -> Array:
     return jnp.sqrt(filtering.variances_of(model, params, state))
 

@@ -73,9 +73,10 @@ def plot_breaches(
         f"{labels[i]}: {counts[i]} of {dates[i]:,} dates breached, {level * dates[i]:.1f} expected"
         for i in shown
     ]
+    dot = 2 if n > 250 else 5
     figure, panels = panel_figure(title, note, headings, columns=1, row_height=1.8)
     for axes, i in zip(panels, shown, strict=True):
-        axes.plot(timeline.x, outcomes[:, i], ".", color=GREY, alpha=0.5, markersize=2)
+        axes.plot(timeline.x, outcomes[:, i], ".", color=GREY, alpha=0.5, markersize=dot)
         draw_path(axes, timeline.x, -limits[:, i])
         hits = breached[:, i]
         (marks,) = axes.plot(timeline.x[hits], outcomes[hits, i], "v", color=RED, markersize=4)

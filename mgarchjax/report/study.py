@@ -122,7 +122,7 @@ class Study:
             words += f" It is green for {listed(green)}." if len(green) else " No model's is green."
         elif min(own["conditional_coverage_pvalue"], own["dq_pvalue"]) < 0.05:
             words += " But a test of the number or the timing of the breaches rejects it."
-        if own["expected"] < _FEWEST_EXPECTED:
+        if own["expected"] < _FEWEST_EXPECTED and own["traffic_light"] != "red":
             words += " That is too short a record to judge by."
         return words
 

@@ -12,7 +12,7 @@ from mgarchjax.data.wording import label
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _FORMATS = {"DM": ".2f", "expected": ".1f", "seconds": ".2f", "refits per second": ",.1f"}
-_FORMATS |= {"share of risk": ".1%", "weight": ".4g"}
+_FORMATS |= {"share of risk": ".1%", "weight": ",.4f"}
 # These need three digits, where a loss needs five to part the models.
 _FOR_DECIDING = ("value at risk", "expected shortfall", "loss", "volatility")
 
@@ -104,17 +104,20 @@ def _formatted(heading: str, values: pd.Series) -> list[str]:
         return ["-" if pd.isna(value) else " ".join(label(value).split()) for value in values]
     # One format for the column, so that its decimal points line up.
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    typical, largest = (sizes.median(), sizes.max()) if len(sizes) else (1.0, 1.0)
+    typical = np.quantile(sizes, 0.5, method="lower") if len(sizes) else 1.0
     if heading in _FORMATS:
         form = _FORMATS[heading]
     elif heading.endswith(("pvalue", " p")):
         return [_pvalue_text(value) for value in values]
-    elif typical < 1e-4 or largest >= 1e8:
+    elif typical < 1e-4:
         form = ".3e"
     else:
         digits = 2 if heading.startswith(_FOR_DECIDING) else 4
         form = f".{max(2, digits - math.floor(math.log10(typical)))}f"
-    return ["-" if math.isnan(value) else format(value, form) for value in values]
+    return [
+        "-" if math.isnan(value) else format(value, form if abs(value) < 1e8 else ".3e")
+        for value in values
+    ]
 
 
 def _pvalue_text(value: float) -> str:

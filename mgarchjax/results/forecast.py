@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mgarchjax.core.simulation import nothing
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.data.regressors import in_column_order
 from mgarchjax.errors import DataError
@@ -92,7 +93,7 @@ def simulated_paths(
         noise = Keys.seeded([(simulation.seed,)], paths)
     results = [np.empty((paths, steps, dim)) for _ in range(1 + volatility)]
     done = 0
-    for made in law.paths(noise, simulation, origins.volatility if volatility else origins.nothing):
+    for made in law.paths(noise, simulation, origins.volatility if volatility else nothing):
         for whole, part in zip(results, made, strict=False):
             whole[done : done + len(part)] = part
         done += len(made[0])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.simulation import Observer, has_whole_paths
+from mgarchjax.core.simulation import Observer, has_whole_paths, nothing
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import filter_outputs, origins
 from mgarchjax.estimation.origins import Knowledge
@@ -150,7 +150,7 @@ class FittedLaw(Scenarios):
         return Keys.seeded(seeds, draws)
 
     def paths(
-        self, noise: Noise, simulation: Simulation, observe: Observer = origins.nothing
+        self, noise: Noise, simulation: Simulation, observe: Observer = nothing
     ) -> Iterator[tuple[np.ndarray, PyTree]]:
         """The returns from the first date, and what was observed, a batch of paths at a time."""
         for (made,) in self._each_batch({0: self.first_known}, noise, simulation, None, observe):
@@ -180,7 +180,7 @@ class FittedLaw(Scenarios):
         noise: Noise,
         simulation: Simulation,
         holdings: np.ndarray | None,
-        observe: Observer = origins.nothing,
+        observe: Observer = nothing,
     ) -> Iterator[list[PyTree]]:
         """For each batch of paths, what `origins.paths` gives from each date, on every core."""
         static, steps, dim = (self.shape, noise.make_path, observe), simulation.steps, self.plan.dim

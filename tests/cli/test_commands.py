@@ -80,6 +80,7 @@ def test_select(cli, fit):
 
 def test_backtest_writes_what_the_library_gives(cli, returns, file, tmp_path):
     flags = [file, "--model", "dcc-t", "--model", "ewma", "--window", 1000, "--json"]
+    flags += ["--device", "cpu"]
     flags += ["--checkpoint", tmp_path / "kept"]
     document = cli("backtest", *flags, "--out", tmp_path / "out").json
     roll = mg.rolling(mg.DCC(dist="t"), returns, window=1000)

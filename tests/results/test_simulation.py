@@ -131,6 +131,7 @@ class Fragile(mg.Model):
         return params["S"] * (1 - 2 * (shock[0] ** 2 > 5 * params["S"][0, 0]))
 
 
+@pytest.mark.slow
 def test_paths_that_lose_definiteness_are_reported():
     fit = mg.fit(Fragile(), np.random.default_rng(0).uniform(-1, 1, (60, 2)))
     with pytest.warns(mg.MGARCHWarning, match="From step 2 the risk is NaN"):

@@ -16,6 +16,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.nesting import Limits
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.simulation import WholePaths
 from mgarchjax.core.traits import (
     Accepts,
     ColumnGarch,
@@ -37,6 +38,7 @@ from mgarchjax.errors import ModelError
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Stage
 from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
+from mgarchjax.models.correlation import paths
 from mgarchjax.models.correlation.correlations import (
     ConstantCorrelation,
     DynamicCorrelation,
@@ -66,6 +68,7 @@ class ConditionalCorrelation(
     Penalised,
     SearchHints,
     Staged,
+    WholePaths,
 ):
     """Hₜ = Dₜ Rₜ Dₜ, with the volatilities Dₜ from `margins` and Rₜ from `dependence`."""
 
@@ -223,6 +226,13 @@ class ConditionalCorrelation(
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
         standardised = self.dependence.draw(params["dependence"], state[1], key)
         return standardised * jnp.sqrt(self.variances(params, state))
+
+    def path_width(self, dim: int, steps: int) -> int | None:
+        return paths.path_width(self.dependence, dim, steps)
+
+    def path_shocks(self, params: Params, state: State, innovations: Array) -> Rows:
+        margins = self._parts(params)[0]
+        return paths.path_shocks(margins, self.dependence, params, state, innovations)
 
     def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
         standardised = shock / jnp.sqrt(self.variances(params, state))
