@@ -1,13 +1,16 @@
-"""Peak memory of rolling DCC refits, each number of windows in a fresh process.
+"""Peak memory of rolling DCC refits, each number of windows in a fresh process, or the memory of
+a loop of fits that each make a new Optax optimiser.
 
 python -m benchmarks.memory [--columns 30] [--refits 250 1000 4000]
+python -m benchmarks.memory --fits 500 [--distinct]
 """
 
 import argparse
 import tracemalloc
+from pathlib import Path
 
 from benchmarks.data import panel
-from benchmarks.harness import measure, package, print_table
+from benchmarks.harness import measure, package, peak_megabytes, print_table
 from benchmarks.jobs import WINDOW
 
 MEGABYTE = 1e6
@@ -36,11 +39,32 @@ def row(refits: int, columns: int) -> list[str]:
     return [f"{refits:,}", f"{converged:,}", *sizes]
 
 
+def optax_loop(fits: int, distinct: bool):
+    import optax
+
+    mg, returns = package(), panel(1, WINDOW)
+    maps = Path("/proc/self/maps")
+    converged = 0
+    for done in range(1, fits + 1):
+        # Another rate is another program, which must be compiled and in time let go.
+        optimizer = optax.lbfgs(1 + done * 1e-6) if distinct else optax.lbfgs()
+        converged += mg.fit(mg.GARCH(), returns, optimizer=optimizer).converged
+        if done == 1 or done % max(fits // 10, 1) == 0:
+            count = len(maps.read_text().splitlines()) if maps.exists() else ""
+            yield [done, converged, f"{peak_megabytes():.0f}", count]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--columns", type=int, default=30)
     parser.add_argument("--refits", type=int, nargs="+", default=[250, 1000, 4000])
+    parser.add_argument("--fits", type=int, help="run this many fits with optax.lbfgs() instead")
+    parser.add_argument("--distinct", action="store_true", help="give each fit its own rate")
     options = parser.parse_args()
+    if options.fits:
+        heading = ["fits", "converged", "process peak, MB", "memory maps"]
+        print_table("GARCH by optax.lbfgs.", heading, optax_loop(options.fits, options.distinct))
+        return
     print_table(
         f"Rolling DCC on {options.columns} columns, window {WINDOW}. Memory is in MB.",
         [

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.runtime.reach import snapshot
-from mgarchjax.runtime.tracing import digest_of_trace
+from mgarchjax.runtime.tracing import digest_of_trace, traces_as_of
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -77,11 +77,10 @@ def digest_of(optimizer: "GradientTransformation", sizes: tuple[int, ...]) -> Ha
             f"not {optimizer!r}."
         )
     reach = snapshot(optimizer)
-    if reach is None:
-        return _digest(optimizer, sizes)
-    known = _known(reach, sizes)
+    known = _known(reach, sizes) if reach.complete else []
     if not known:
-        known.append(_digest(optimizer, sizes))
+        with traces_as_of(reach):
+            known.append(_digest(optimizer, sizes))
     return known[0]
 
 

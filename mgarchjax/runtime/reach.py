@@ -1,7 +1,7 @@
 """A quick, cautious test of whether a user's code can have changed.
 
 A snapshot lists the code and the values that some objects can reach. While it stays equal, they
-trace to what they did. Where it differs, or cannot be taken, only tracing them again can tell.
+trace to what they did. Where it differs, or is not complete, only tracing them again can tell.
 """
 
 import builtins
@@ -9,8 +9,10 @@ import dis
 import gc
 import hashlib
 import types
+from collections import deque
 from collections.abc import Hashable, Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,6 +37,8 @@ _BOOKKEEPING = frozenset(
     """_abc_impl __annotations__ __dataclass_fields__ __dataclass_params__ __dict__ __weakref__
     __slotnames__ __signature__ __init__ __setattr__ __delattr__ _revision""".split()  # noqa: SIM905
 )
+# Code that escapes is taken to read this global, which leads out of sight.
+_UNLISTED = ("__import__",)
 _WRITTEN_IN_C = 1 << 8
 _MOST_OBJECTS = 5000
 
@@ -58,27 +62,30 @@ class _Same:
         return id(self.held)
 
 
-def snapshot(root: object) -> tuple[Hashable, ...] | None:
-    """`None` if the code can read more than can be listed, such as a file or the environment."""
+class Snapshot(NamedTuple):
+    marks: tuple[Hashable, ...]
+    #: False if the code can read more than is listed, such as a file or the environment.
+    complete: bool
+
+
+def snapshot(root: object) -> Snapshot:
     marks: list[Hashable] = []
     places: dict[_Same, int] = {}
-    waiting = [root]
-    try:
-        while waiting:
-            if len(marks) + len(waiting) > _MOST_OBJECTS:
-                return None
-            value = waiting.pop()
-            if isinstance(value, _PLAIN):
-                marks.append((type(value).__name__, repr(value)))
-            elif (place := places.setdefault(_Same(value), len(marks))) < len(marks):
-                marks.append(place)
-            else:
+    waiting, complete = deque([root]), True
+    while waiting and len(marks) < _MOST_OBJECTS:
+        value = waiting.popleft()
+        if isinstance(value, _PLAIN):
+            marks.append((type(value).__name__, repr(value)))
+        elif (place := places.setdefault(_Same(value), len(marks))) < len(marks):
+            marks.append(place)
+        else:
+            try:
                 mark, parts = _opened(value)
-                marks.append((mark, len(parts)))
-                waiting += parts
-    except _OutOfSight:
-        return None
-    return tuple(marks)
+            except _OutOfSight:
+                mark, parts, complete = None, [], False
+            marks.append((mark, len(parts)))
+            waiting += parts
+    return Snapshot(tuple(marks), complete and not waiting)
 
 
 def _in_library(module: object) -> bool:
@@ -103,7 +110,9 @@ def _opened(value: object) -> tuple[Hashable, list[object]]:
             return _Same(value), [own, *value.__bases__]
         case types.ModuleType() if _in_library(value.__name__):
             return _Same(value), []
-        case types.BuiltinFunctionType() if _in_library(value.__module__):
+        case types.BuiltinFunctionType() if (
+            _in_library(value.__module__) and value.__name__ not in _ESCAPES
+        ):
             return _Same(value), []
         case np.ndarray() | types.ModuleType() | types.BuiltinFunctionType():
             raise _OutOfSight
@@ -136,9 +145,7 @@ def _read_by(function: types.FunctionType) -> Iterator[object]:
 @lru_cache(maxsize=1024)
 def _global_names(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
     """Each global that the code reads, with the attributes that it then takes of it."""
-    if _ESCAPES.intersection(code.co_names):
-        raise _OutOfSight
-    names: list[tuple[str, ...]] = []
+    names: list[tuple[str, ...]] = [_UNLISTED] if _ESCAPES.intersection(code.co_names) else []
     dotted = False
     for step in dis.get_instructions(code):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
@@ -147,7 +154,8 @@ def _global_names(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
         elif dotted and step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             names[-1] += (step.argval,)
         elif step.opname == "IMPORT_NAME" and not _in_library(step.argval):
-            raise _OutOfSight
+            names.append(_UNLISTED)
+            dotted = False
         else:
             dotted = False
     for constant in code.co_consts:

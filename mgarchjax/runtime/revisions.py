@@ -15,8 +15,8 @@ from typing import ClassVar
 import equinox as eqx
 
 from mgarchjax.runtime.folders import is_ours
-from mgarchjax.runtime.reach import snapshot
-from mgarchjax.runtime.tracing import traces_of
+from mgarchjax.runtime.reach import Snapshot, snapshot
+from mgarchjax.runtime.tracing import traces_as_of, traces_of
 
 _lock = threading.RLock()
 
@@ -34,7 +34,7 @@ class Revisable(eqx.Module):
 class _Watched:
     owner: Revisable
     probe: Callable[[], Hashable]
-    reach: Hashable
+    reach: Snapshot
     result: Hashable
 
 
@@ -58,7 +58,8 @@ def watch(owner: Revisable, key: Hashable, probe: Callable[[], Hashable]) -> Non
     """Before anything is cached for `owner`, record what `probe` gives, for `refresh` to check."""
     with _lock:
         if (owner, key) not in _watched(owner._family()):
-            entry = _Watched(owner, probe, snapshot(owner), probe())
+            with traces_as_of(reach := snapshot(owner)):
+                entry = _Watched(owner, probe, reach, probe())
             for part in users_parts(owner):
                 _watched(part._family())[owner, key] = entry
 
@@ -68,15 +69,17 @@ def refresh(value: object) -> None:
     for part in dict.fromkeys(users_parts(value)):
         with _lock:
             edited = next(filter(_is_edited, list(_watched(part._family()).values())), None)
-            for each in users_parts(edited and edited.owner):
+            # The two differ in class once IPython's autoreload has moved the older one.
+            for each in [part, *users_parts(edited.owner)] if edited else []:
                 type(each)._revision = secrets.randbits(60)
 
 
 def _is_edited(entry: _Watched) -> bool:
     reach = snapshot(entry.owner)
-    if reach is None or reach != entry.reach:
-        if entry.probe() != entry.result:
-            return True
+    if not reach.complete or reach != entry.reach:
+        with traces_as_of(reach):
+            if entry.probe() != entry.result:
+                return True
         entry.reach = reach
     return False
 

@@ -4,19 +4,32 @@ import hashlib
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from mgarchjax.runtime import fusion, unstable
+from mgarchjax.runtime.reach import Snapshot
 
 #: JAX keeps the trace of a user's own `jit`, or of a branch of `cond`, whatever globals it read.
 #: Within `traces_of(key)` it reuses only those that were made under the same key.
 traces_of = jax.make_user_context(None)
 
 _unused_keys = itertools.count()
+
+
+def traces_as_of(reach: Snapshot) -> AbstractContextManager[object]:
+    """Reuse only the traces that were made while the user's code and values were as they are."""
+    return traces_of(_key_for(reach))
+
+
+@lru_cache(maxsize=32)
+def _key_for(reach: Snapshot) -> int:
+    # JAX hashes its key at each operation, so it must be a small one.
+    return next(_unused_keys)
 
 
 @contextmanager
@@ -31,8 +44,8 @@ def standard_settings() -> Iterator[None]:
 
 
 def digest_of_trace(function: Callable[..., PyTree], *args: PyTree) -> bytes:
-    """A digest of what `function` computes now, with every constant that it holds."""
-    with traces_of(next(_unused_keys)), standard_settings(), fusion.allow_fusing(False):
+    """A digest of what `function` computes, with every constant that it holds."""
+    with standard_settings(), fusion.allow_fusing(False):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     text = re.sub(r" at 0x\w+", "", f"{traced} {jax.tree.structure(shapes)}")
     digest = hashlib.sha256(text.encode())

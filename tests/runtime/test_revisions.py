@@ -131,7 +131,7 @@ def test_only_a_model_that_may_have_changed_is_traced_again(monkeypatch):
     loglik(model)
     layout_of.__wrapped__(mg.DCC(mean=mg.VAR(1)), 2)
     assert traced == []
-    assert snapshot(lambda: np.loadtxt("gain.txt")) is None
+    assert not snapshot(lambda: np.loadtxt("gain.txt")).complete
 
 
 def test_a_function_in_a_field_is_followed(monkeypatch):
