@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -61,30 +62,33 @@ def _call(
     x: ArrayLike,
     exog: ArrayLike | None,
 ) -> Array:
-    arrays = _as_arrays(model, theta, x, exog)
-    return _compiled(function, model)(*arrays)
+    vector, returns, regressors = _as_arrays(model, theta, x, exog)
+    return _compiled(function, model, returns.shape, regressors.shape)(vector, returns, regressors)
 
 
-@lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Array], model: Model) -> Callable[..., Array]:
+# The shapes are in the key so that this limit also holds for a loop over many lengths.
+@lru_cache(maxsize=48)
+def _compiled(
+    function: Callable[..., Array], model: Model, *shapes: tuple[int, ...]
+) -> Callable[..., Array]:
     """Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
 
     A static argument would not do: JAX may match it by equality alone, which an edit leaves true.
     """
 
-    def of_model(*arrays: Array | Sample) -> Array:
+    def of_model(vector: Array, returns: Array, exog: Array) -> Array:
         with revisions.own_traces(model):
-            return function(model, *arrays)
+            return function(model, vector, Sample.of(returns, exog, len(returns)))
 
     return jax.jit(of_model)
 
 
 def _as_arrays(
     model: Model, theta: Params, x: ArrayLike, exog: ArrayLike | None
-) -> tuple[Array, Sample]:
+) -> tuple[Array, Array, Array]:
     check_model(model)
     returns = _as_columns(x, "x")
-    regressors = returns[:, :0] if exog is None else _as_columns(exog, "exog")
+    regressors = _as_columns(np.zeros((len(returns), 0)) if exog is None else exog, "exog")
     if len(regressors) != len(returns):
         raise DataError(f"exog has {len(regressors)} rows and x has {len(returns)}.")
     layout = layout_of(model, returns.shape[1], regressors.shape[1])
@@ -95,11 +99,14 @@ def _as_arrays(
             f"{layout.shapes}, not {given}."
         )
     vector = layout.flatten(theta).astype(returns.dtype)
-    return vector, Sample.of(returns, regressors, len(returns))
+    return vector, returns, regressors
 
 
 def _as_columns(values: ArrayLike, name: str) -> Array:
-    array = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, float)
+    """Each JAX operation here would compile, and keep, a small program for every length."""
+    if hasattr(values, "to_numpy"):
+        values = values.to_numpy()
+    array = values.astype(float) if isinstance(values, np.ndarray) else jnp.asarray(values, float)
     if array.ndim not in (1, 2):
         raise DataError(f"{name} must have one row a date, and has shape {array.shape}.")
-    return array.reshape(len(array), -1)
+    return jax.device_put(array[:, None] if array.ndim == 1 else array)

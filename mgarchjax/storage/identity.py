@@ -14,6 +14,7 @@ from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.status import some_of
 from mgarchjax.optimisers.optax_solver import OptaxSolver
 from mgarchjax.optimisers.optax_steps import first_state, next_move
+from mgarchjax.runtime.revisions import users_parts
 from mgarchjax.runtime.tracing import standard_settings
 from mgarchjax.storage.archive import Document
 from mgarchjax.storage.descriptions import as_text, describes
@@ -30,11 +31,12 @@ def identity_of(
     plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Panel
 ) -> Document:
     """All that the numbers depend on. The dates, the lanes and the machines are not part of it."""
-    solver = plan.solver
+    solver, labels = plan.solver, labels_of(plan, panel, exog)
     return {
         "returns": _fingerprint(panel),
         "exog": _fingerprint(exog),
-        "settings": encode_settings(plan, labels_of(plan, panel, exog)),
+        "settings": encode_settings(plan, labels),
+        "limits": _limits(plan, labels) if users_parts(plan.model) else None,
         "windows": encode_windows(schedule),
         "stderr": stderr,
         "optimizer": _trial_path(solver.optimizer) if isinstance(solver, OptaxSolver) else None,
@@ -63,9 +65,17 @@ def differences(saved: Document, now: Document, plan: Plan) -> list[str]:
     for name in ("start", "fixed"):
         if changed := settings[name].items() ^ now["settings"][name].items():
             found.append(f"{name} differs in {some_of(sorted(dict(changed)))}")
+    if not found and saved.get("limits") not in (None, now["limits"]):
+        found.append("the model's bounds or constraints are other ones")
     if not _same_path(saved["optimizer"], now["optimizer"]):
         found.append("optimizer is a different one")
     return found
+
+
+def _limits(plan: Plan, labels: list[str]) -> list[str]:
+    """An edit to these would not show in the figures that `agreement.py` computes again."""
+    limits = plan.layout.limits
+    return sorted(f"{each.expression(labels)}: {each.side} {each.bound:.10g}" for each in limits)
 
 
 def _fingerprint(panel: Panel) -> Document:

@@ -54,6 +54,15 @@ def test_a_checkpoint_resumes_only_under_a_function_that_does_the_same(run, asse
     assert_same_run(run(linked(1.0)), run.first)
 
 
+def test_a_checkpoint_does_not_resume_under_other_limits(run):
+    class Linked(type(MODEL)):
+        def constraints(self, dim):
+            return [mg.Constraint({"a": 1}, upper=0.01)]
+
+    with pytest.raises(mg.StorageError, match="bounds or constraints are other ones"):
+        run(Linked(MODEL.link, mean="zero"))
+
+
 @pytest.mark.parametrize("kind", ["rolling", "fit", "fit without a witness"])
 def test_a_file_opens_only_with_a_function_that_does_the_same(kind, run, dollar, tmp_path):
     result = run.first if kind == "rolling" else mg.fit(MODEL, dollar[:1000])
