@@ -24,7 +24,7 @@ _TOLERANCE = 1e-7
 
 
 def _figures(model: Model, theta: Params, sample: Sample, exog: Rows) -> Arrays:
-    mean, covariance, _ = filter_outputs.forecasts(model, theta, sample, exog)
+    mean, covariance, *_ = filter_outputs.forecasts(model, theta, sample, exog)
     loglik = filtering.total_loglik(model, theta, sample)
     return {"mean": mean, "covariance": covariance, "loglik": loglik}  # type: ignore[dict-item]
 

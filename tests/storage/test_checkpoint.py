@@ -38,9 +38,9 @@ def computed(monkeypatch):
     """The number of windows in each chunk that is computed."""
     counts, run_chunk = [], executors.run_chunk
 
-    def counted(job, chains):
+    def counted(job, placement, chains):
         counts.append(np.count_nonzero(chains.counts))
-        return run_chunk(job, chains)
+        return run_chunk(job, placement, chains)
 
     monkeypatch.setattr(executors, "run_chunk", counted)
     return counts
