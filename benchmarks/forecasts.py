@@ -1,6 +1,6 @@
 """How far DCC's analytic forecasts lie above simulated ones, for the equally weighted portfolio.
 
-python -m benchmarks.forecasts [--draws 40000]
+python -m benchmarks.forecasts [--draws 20000]
 """
 
 import argparse
@@ -35,7 +35,7 @@ def rows(data: str, dist: str, draws: int) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=40_000)
+    parser.add_argument("--draws", type=int, default=20_000)
     draws = parser.parse_args().draws
     cases = [(data, dist) for data in ("eustocks", "ecb_fx") for dist in ("normal", "t")]
     print_table(

@@ -162,6 +162,8 @@ def _trading_dates(predictions: Predictions, rebalance: int | str | None) -> lis
                 "rebalance must be a number of rows, or 'week', 'month', 'quarter' or 'year', "
                 f"not {rebalance!r}."
             )
+        if isinstance(dates, pd.PeriodIndex):
+            dates = dates.to_timestamp()
         if not isinstance(dates, pd.DatetimeIndex):
             raise DataError("The returns have no dates, so give rebalance as a number of rows.")
         periods = dates.tz_localize(None).to_period(codes[0]).asi8

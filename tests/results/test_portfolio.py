@@ -159,6 +159,7 @@ def test_hedging_effectiveness(run):
         ({"rule": LATER.iloc[[0, 0]]}, "two rows for"),
         ({"rule": LATER.reset_index(drop=True)}, "must hold dates"),
         ({"rule": LATER.shift(1000, freq="D")}, "no row for"),
+        ({"rule": LATER.iloc[:2].set_axis([LATER.index[0], pd.NaT])}, "without a date"),
         ({"rebalance": 0}, "at least 1"),
         ({"rebalance": "often"}, "'month'"),
         ({"units": "points"}, "simple-percent"),

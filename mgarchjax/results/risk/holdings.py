@@ -81,6 +81,8 @@ def trades_of(weights: pd.DataFrame, panel: Panel) -> dict[int, np.ndarray]:
     """Dated weights by the row of the data that they are first held over, perhaps one past it."""
     values = fixed_holdings(weights, panel.columns, len(weights))
     dates = weights.index
+    if dates.hasnans or np.isinf(values).any():
+        raise DataError("weights has a row without a date, or an infinite weight. Leave it out.")
     if dates.has_duplicates:
         twice = label(dates[dates.duplicated()][0])
         raise DataError(f"weights has two rows for {twice}. Give each date once.")
