@@ -133,7 +133,9 @@ class RiskStudy:
         }
         table = pd.DataFrame(columns, pd.Index(self._leader._panel.names, name="asset"))
         held = table[table["weight"] != 0]
-        return held.sort_values("share of risk", ascending=False, kind="stable")
+        return held.sort_values(
+            ["share of risk", "weight"], ascending=False, key=lambda column: column.round(9)
+        )
 
     @property
     def portfolio(self) -> str:

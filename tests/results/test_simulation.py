@@ -72,11 +72,17 @@ def test_historical_risk_of_the_baselines():
 @pytest.mark.parametrize("horizon", [1, 3])
 @pytest.mark.parametrize("make", [rolled, lambda rows: mg.baseline("ewma", rows, window=1000)])
 def test_risk_uses_no_later_row(make, horizon, method):
-    """A run that ends before a row gives the figures that a longer run gives from that row."""
     options = {"level": 0.05, "method": method, "draws": 2000}
+    changed = RETURNS.iloc[:1020].copy()
+    changed.iloc[1012:] *= -3
+    figures, others = (
+        make(rows).risk(horizon=horizon, **options).iloc[:, 1:3].to_numpy()
+        for rows in (RETURNS.iloc[:1020], changed)
+    )
+    assert (figures != others).any(axis=1).argmax() == 13
+    # A run that ends before that row has the same outlook, but for its random numbers.
     ahead = make(RETURNS.iloc[:1012]).forecast_risk(horizon, **options).loc[horizon]
-    table = make(RETURNS.iloc[:1020]).risk(horizon=horizon, **options)
-    assert_allclose(table.iloc[12, 1:3].astype(float), ahead, rtol=1e-6)
+    assert_allclose(figures[12], ahead, rtol=1e-6 if horizon == 1 else 0.15)
 
 
 def test_one_simulation_serves_every_level_and_test(roll, monkeypatch, capsys):
