@@ -21,8 +21,8 @@ def row(
     gaps = []
     for returns in samples:
         rolled = mg.rolling(model, returns, window=WINDOW).loglik.to_numpy()
-        for first in range(0, len(rolled), every):
-            gaps.append(rolled[first] - mg.fit(model, returns[first : first + WINDOW]).loglik)
+        windows = [returns[first : first + WINDOW] for first in range(0, len(rolled), every)]
+        gaps.extend(rolled[::every] - mg.fit_many(model, windows).loglik)
     ahead, behind = (np.mean(sign * np.array(gaps) > tolerance) for sign in (1, -1))
     return [name, len(gaps), tolerance, f"{1 - behind:.1%}", f"{ahead:.1%}"]
 

@@ -12,29 +12,17 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import mgarchjax as mg
-from mgarchjax.core.layouts import layout_of, scales_of
-from mgarchjax.estimation.estimator import estimate
-from mgarchjax.estimation.status import is_converged
-from mgarchjax.estimation.windows import (
-    CHAIN_LENGTH,
-    Batch,
-    Chains,
-    map_windows,
-    pad_rows,
-    padded_length,
-)
-from mgarchjax.methods.options import make_plan
-from mgarchjax.methods.pearson_step import Form, improve, slopes_at
-from mgarchjax.runs.fitting import checked_data
-from mgarchjax.runtime.threads import parallel_map
 
-FORMS = {"PI": Form(False, False), "PIs": Form(True, False), "PIs, safeguarded": Form(True, True)}
-CHAINS_AT_ONCE = 8
+FORMS = {
+    "PI": mg.Pearson(standardize=False),
+    "PIs": mg.Pearson(standardize=True),
+    "PIs, safeguarded": mg.Pearson(standardize=True, always_safeguard=True),
+}
+SAMPLES_AT_ONCE = 512
 
 
 class Law(NamedTuple):
@@ -120,28 +108,11 @@ def simulate(design: Design, law: Law, rows: int, count: int, seed: Sequence[int
     return np.stack(lagged, -1)
 
 
-def as_batch(samples: np.ndarray) -> Batch:
-    """Independent samples laid end to end, as the unrelated windows of chains."""
-    count, rows, width = samples.shape
-    places, length = -(-count // CHAIN_LENGTH) * CHAIN_LENGTH, padded_length(rows)
-    data = np.zeros((places, length, width))
-    data[:count, :rows] = samples
-    data = data.reshape(-1, CHAIN_LENGTH * length, width)
-    counts = pad_rows(np.full(count, rows), places).reshape(-1, CHAIN_LENGTH)
-    offsets = np.tile(length * np.arange(CHAIN_LENGTH), (len(counts), 1))
-    return Batch(Chains(data[..., :1], data[..., 1:], offsets, counts), length, unrelated=True)
-
-
-def every_form(model, theta, sample):
-    """What `method="pearson"` does, for all the forms from one set of derivatives."""
-    layout = layout_of(model, 1, sample.exog.shape[1])
-    units = layout.units(scales_of(sample))
-    point, free = layout.flatten(theta) / units, jnp.ones(layout.size, bool)
-    slopes = slopes_at(model, sample, units, point)
-    steps = [
-        improve(form, slopes, sample.weights, layout.region, point, free) for form in FORMS.values()
-    ]
-    return jnp.stack([step.point * units for step in steps]), steps[0].scores.pole_among_residuals
+def fitted(design: Design, samples: np.ndarray, method, exog: np.ndarray | None = None):
+    with warnings.catch_warnings(action="ignore", category=mg.MGARCHWarning):
+        return mg.fit_many(
+            design.model, samples, method=method, starts=1, exog=exog, progress=False
+        )
 
 
 class Experiment(NamedTuple):
@@ -162,18 +133,18 @@ class Experiment(NamedTuple):
 
 def experiment(design: Design, law: str, rows: int, replications: int) -> Experiment:
     def block(first: int) -> tuple[np.ndarray, ...]:
-        count = min(CHAINS_AT_ONCE * CHAIN_LENGTH, replications - first)
+        count = min(SAMPLES_AT_ONCE, replications - first)
         samples = simulate(design, LAWS[law], rows, count, (list(LAWS).index(law), rows, first))
-        exog = samples[0, :, 1:] if design.lags else None
-        data = checked_data(design.model, samples[0, :, 0], exog)
-        batch = as_batch(samples)
-        qml = estimate(make_plan(design.model, *data, starts=1), batch)
-        improved, poles = map_windows(every_form, design.model, batch, qml.theta)
-        estimates = np.concatenate([qml.theta[:, :, None], improved], 2)
-        kept = (batch.chains.counts > 0) & is_converged(qml) & np.isfinite(estimates).all((2, 3))
-        return estimates[kept], poles[kept]
+        exog = samples[..., 1:] if design.lags else None
+        runs = [
+            fitted(design, samples[..., :1], method, exog) for method in (None, *FORMS.values())
+        ]
+        estimates = np.stack([run.params for run in runs], 1)
+        kept = np.all([run.converged for run in runs], 0)
+        poles = runs[1]._estimates.details["pole_among_residuals"]
+        return estimates[kept], poles[kept[runs[1]._fitted]]
 
-    blocks = parallel_map(block, range(0, replications, CHAINS_AT_ONCE * CHAIN_LENGTH))
+    blocks = map(block, range(0, replications, SAMPLES_AT_ONCE))
     estimates, poles = map(np.concatenate, zip(*blocks, strict=True))
     return Experiment(estimates, 100 * poles.mean(), replications - len(estimates))
 
@@ -211,11 +182,9 @@ def standard_errors(laws: Sequence[str], replications: int) -> None:
     print_heading("law", "estimator", *GARCH.truth.index)
     for law in laws:
         samples = simulate(GARCH, LAWS[law], 2000, replications, (list(LAWS).index(law),))
-        for name, form in FORMS.items():
-            method = mg.Pearson(**form._asdict())
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", mg.MGARCHWarning)
-                fits = [mg.fit(GARCH.model, each, method=method, starts=1) for each in samples]
+        for name, method in FORMS.items():
+            fits = list(fitted(GARCH, samples, method))
+            with warnings.catch_warnings(action="ignore", category=mg.MGARCHWarning):
                 errors = np.array([fit.stderr() for fit in fits])
             misses = np.array([fit.params for fit in fits]) - GARCH.truth.to_numpy()
             ratios = np.nanmedian(errors, 0) / misses.std(0, ddof=1)

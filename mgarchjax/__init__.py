@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "results.baselines": ["baseline"],
     "analysis.comparison": ["compare"],
+    "runs.many": ["fit_many"],
     "runs.refits": ["rolling"],
     "results.rolling": ["Rolling"],
     "analysis.subsampling": ["subsample"],

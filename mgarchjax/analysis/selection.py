@@ -23,10 +23,10 @@ from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import some_of
+from mgarchjax.execution.progress import progress_bar
 from mgarchjax.methods.options import Method, make_plan
 from mgarchjax.results.fit import Fit
 from mgarchjax.runs.fitting import check_sample, checked_data, run_plan
-from mgarchjax.runs.progress import progress_bar
 from mgarchjax.runtime.threads import parallel_map
 
 _COLUMNS = ["loglik", "num_params", "aic", "bic", "converged", "status", "method"]

@@ -130,7 +130,7 @@ def _refit(whole: Fit, sizes: list[int], step: int) -> Blocks:
             f"least {Subsampling.FEWEST_BLOCKS} are needed. Use a smaller step."
         )
     data = (whole._panel.values, whole._exog.values)
-    pieces = [each.cut(*data, range(each.chain_count)) for each in schedules]
+    pieces = [each.cut(*data, range(each.refits)) for each in schedules]
     chains = Chains(*map(np.concatenate, zip(*pieces, strict=True)))
     estimates = estimate(whole._plan, Batch(chains, schedules[0].length))
     used = chains.counts > 0

@@ -1,5 +1,7 @@
 """Which rows make each window, and how the windows are cut into chains."""
 
+import abc
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +12,43 @@ from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_
 
 # A chain holds at most this many forecast rows, which bounds the memory of a long `step`.
 _MOST_ROWS_AHEAD = 1024
+# Unrelated samples gain nothing from a long chain, and a short one shares them among the cores.
+_MOST_SAMPLES = 16
+_MOST_ROWS_IN_ALL = 2**16
+
+
+class Cuts(abc.ABC):
+    """Numbered windows of `length` padded rows. A chain begins at each `chain_length`th."""
+
+    @property
+    @abc.abstractmethod
+    def length(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def chain_length(self) -> int: ...
+
+    def forecast_bytes(self, dim: int) -> int:
+        """The size of one window's forecasts."""
+        return 0
+
+    def by_chain(self, windows: range) -> list[range]:
+        size = self.chain_length
+        edges = range(windows.start - windows.start % size + size, windows.stop, size)
+        return list(map(range, [windows.start, *edges], [*edges, windows.stop]))
+
+    def chunks(self, most: int, done: np.ndarray) -> list[range]:
+        """The windows still to do, in unbroken runs of `most` chains or fewer."""
+        edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).tolist()
+        chunks = []
+        for chains in map(self.by_chain, map(range, edges[::2], edges[1::2])):
+            groups = (chains[first : first + most] for first in range(0, len(chains), most))
+            chunks += [range(group[0].start, group[-1].stop) for group in groups]
+        return chunks
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(Cuts):
     """The windows of `rows` rows of data. The cuts depend on no later row and on no machine."""
 
     rows: int
@@ -64,37 +99,46 @@ class Schedule:
     def chain_length(self) -> int:
         return max(1, min(CHAIN_LENGTH, _MOST_ROWS_AHEAD // self.step))
 
-    @property
-    def chain_count(self) -> int:
-        return -(-self.refits // self.chain_length)
-
     def forecast_bytes(self, dim: int) -> int:
-        """The size of one refit's forecasts."""
         return 8 * self.rows_ahead * (self.horizon * dim * (dim + 1) + 1)
 
-    def windows_of(self, chains: range) -> slice:
-        size = self.chain_length
-        return slice(chains.start * size, min(chains.stop * size, self.refits))
-
-    def chunks(self, most: int, done: np.ndarray) -> list[range]:
-        """The chains that have a window still to do, in runs of `most` or fewer."""
-        chunks: list[range] = []
-        for chain in np.unique(np.flatnonzero(~done) // self.chain_length).tolist():
-            if chunks and chunks[-1].stop == chain and len(chunks[-1]) < most:
-                chunks[-1] = range(chunks[-1].start, chain + 1)
-            else:
-                chunks.append(range(chain, chain + 1))
-        return chunks
-
-    def cut(self, returns: np.ndarray, exog: np.ndarray, chains: range) -> Chains:
+    def cut(self, returns: np.ndarray, exog: np.ndarray, windows: range) -> Chains:
         size = self.chain_length
         rows = self.length + size * self.rows_ahead + self.horizon - 1
         pieces = []
-        for chain in chains:
-            windows = self.windows_of(range(chain, chain + 1))
-            ends = self.window + self.step * np.arange(windows.start, windows.stop)
+        for chain in self.by_chain(windows):
+            ends = self.window + self.step * np.arange(chain.start, chain.stop)
             begins = 0 * ends if self.expanding else ends - self.window
             first = begins[0]
             data = (pad_rows(values[first:], rows) for values in (returns, exog))
             pieces.append((*data, pad_rows(begins - first, size), pad_rows(ends - begins, size)))
+        return Chains(*(np.stack(field) for field in zip(*pieces, strict=True)))
+
+
+@dataclass(frozen=True)
+class Unrelated(Cuts):
+    """Separate samples, padded to one length and laid end to end."""
+
+    longest: int
+
+    @property
+    def length(self) -> int:
+        return padded_length(self.longest)
+
+    @property
+    def chain_length(self) -> int:
+        return max(1, min(_MOST_SAMPLES, _MOST_ROWS_IN_ALL // self.length))
+
+    def cut(
+        self, returns: Sequence[np.ndarray], exog: Sequence[np.ndarray], windows: range
+    ) -> Chains:
+        size, pieces = self.chain_length, []
+        for chain in self.by_chain(windows):
+            data = (
+                np.concatenate([pad_rows(values[each], self.length) for each in chain])
+                for values in (returns, exog)
+            )
+            counts = pad_rows(np.array([len(returns[each]) for each in chain]), size)
+            rows = (pad_rows(values, size * self.length) for values in data)
+            pieces.append((*rows, self.length * np.arange(size), counts))
         return Chains(*(np.stack(field) for field in zip(*pieces, strict=True)))

@@ -1,12 +1,14 @@
 """Say in words how each window's estimation ended."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
 
 from mgarchjax.core.traits import Commentary, Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Layout, Limit
+from mgarchjax.errors import ConvergenceWarning, StationarityWarning
 from mgarchjax.estimation.definiteness import explained
 from mgarchjax.estimation.estimates import AT_PENALTY, PERSISTENCE, Estimates
 from mgarchjax.estimation.plan import Plan
@@ -74,3 +76,24 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
             failure += f" ({some_of(list(compress(labels, codes == codes.max())))})"
         messages[window] = f"not converged: {explained(model, failure)}"
     return messages
+
+
+def warn_of_faults(
+    plan: Plan, labels: Sequence[str], estimates: Estimates, what: str, which: Callable[[int], str]
+) -> None:
+    """One warning of each kind for many fits. `which` words the one at a place."""
+    total = f"of {len(estimates.theta)} {what} of {plan.model!r}"
+    if explosive := int(is_explosive(estimates).sum()):
+        warnings.warn(
+            f"{explosive} {total} have a spectral radius of 1 or more, so they are not covariance "
+            "stationary. See .status.",
+            StationarityWarning,
+            stacklevel=4,
+        )
+    if len(failed := np.flatnonzero(~is_converged(estimates))):
+        warnings.warn(
+            f"{len(failed)} {total} did not converge. The first, {which(failed[0])}, is "
+            f"{describe(plan, labels, estimates.at(failed[:1]))[0]}. See .status for the others.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

@@ -1,24 +1,39 @@
 """The results of a rolling run."""
 
 import os
-from dataclasses import dataclass
-from functools import cached_property
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from mgarchjax.core.contract import Model
 from mgarchjax.core.traits import trait
-from mgarchjax.data.panel import Panel
-from mgarchjax.errors import ModelError
+from mgarchjax.data.appending import extended
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation import status
+from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays, Estimates
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.execution.cluster import check_client
+from mgarchjax.execution.extension import carry_over, check_room, starting_from
+from mgarchjax.execution.jobs import Refits
+from mgarchjax.execution.ledger import Ledger
+from mgarchjax.results.fit import Fit
+from mgarchjax.results.forecast import Forecast
 from mgarchjax.results.out_of_sample import OutOfSample
 from mgarchjax.results.predictions import Predictions
+from mgarchjax.results.risk.forecaster import RiskForecaster
 from mgarchjax.results.scenarios import FittedLaw, Stretch
+from mgarchjax.runtime.lanes import Lanes
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +96,62 @@ class Rolling(OutOfSample):
         messages = status.describe(self._plan, self._labels, self._estimates)
         return pd.Series(messages, index=self._refit_dates, name="status")
 
+    @cached_property
+    def latest_fit(self) -> Fit:
+        """The fit that would forecast the row after the data, refitted first if that is due."""
+        schedule, end = self._schedule, int(self._schedule.ends[-1])
+        estimates = self._estimates.at(-1)
+        if end + schedule.step == schedule.rows:
+            end, longer = schedule.rows, replace(schedule, rows=schedule.rows + 1)
+            job = starting_from(Refits(self._plan, longer), estimates.theta)
+            last = range(schedule.refits, longer.refits)
+            chains = longer.cut(self._panel.values, self._exog.values, last)
+            estimates = Estimates.of(job.run(Lanes(), chains)).at(0)
+        first = 0 if schedule.expanding else end - schedule.window
+        panel, exog = (
+            replace(each, values=each.values[first:], index=each.index[first:])
+            for each in (self._panel, self._exog)
+        )
+        if end < schedule.rows:
+            estimates.loglik = None
+        fit = Fit(self._plan, panel, exog, estimates, end - first)
+        if not np.isfinite(estimates.theta).all():
+            raise ModelError(f"The last window failed, so nothing can be forecast: {fit.status}.")
+        if not fit.converged:
+            warnings.warn(f"The last window is {fit.status}.", ConvergenceWarning, stacklevel=3)
+        return fit
+
+    def forecast(self, h: int = 1, *, exog: Table | None = None) -> Forecast:
+        """Forecasts for the `h` rows after the data, from `latest_fit`."""
+        return self.latest_fit.forecast(h, exog=exog)
+
+    def update(
+        self,
+        rows: Table,
+        *,
+        exog: Table | None = None,
+        progress: bool | None = None,
+        executor: "Client | None" = None,
+        device: Literal["cpu", "gpu"] | None = None,
+    ) -> "Rolling":
+        """A new run that goes on through later rows. Only the new windows are refitted.
+
+        The other arguments are those of `mg.rolling`.
+        """
+        panel, regressors = extended(self._panel, self._exog, rows, exog)
+        schedule = replace(self._schedule, rows=len(panel.values))
+        check_room(schedule, self._plan)
+        if executor is not None:
+            check_client(executor)
+        ledger, known = Ledger(schedule.refits), self._schedule.refits
+        ledger.keep(slice(known), self._arrays)
+        cut = partial(schedule.cut, panel.values, regressors.values)
+        job = Refits(self._plan, schedule, "stderr" in self._arrays, device=device)
+        ledger.complete(carry_over(job, ledger, cut, self._schedule.rows), cut, executor, progress)
+        updated = Rolling(self._plan, schedule, panel, regressors, ledger.arrays)
+        updated._warn_of_faults(known)
+        return updated
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results and their data to one file, which `mg.load` opens."""
         from mgarchjax.storage.records import RollingRecord, save_rolling
@@ -88,6 +159,22 @@ class Rolling(OutOfSample):
         save_rolling(
             RollingRecord(self._plan, self._schedule, self._panel, self._exog, self._arrays), path
         )
+
+    def _warn_of_faults(self, first: int = 0) -> None:
+        """Once for all the refits from `first` on, and for the caller of the public function."""
+        refits = np.arange(first, self._schedule.refits)
+        status.warn_of_faults(
+            self._plan,
+            self._labels,
+            self._estimates.at(refits),
+            "refits",
+            lambda place: f"whose window ends at {self._refit_dates[first + place]}",
+        )
+        later = self._by_origin("covariance")[first * self._schedule.step :, 0]
+        warn_of_forecasts(self.model, later)
+
+    def _ahead(self, steps: int, exog: Table | None = None) -> RiskForecaster:
+        return self.latest_fit._ahead(steps, exog)
 
     def _predict(self, horizon: int) -> Predictions:
         if horizon > self._schedule.horizon:

@@ -14,8 +14,8 @@ from mgarchjax.core.forecasting import Onward
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.estimation.objective import problem_of
+from mgarchjax.execution.placement import loops_over_rows
 from mgarchjax.models.pairwise import Pairwise
-from mgarchjax.runs.placement import loops_over_rows
 from mgarchjax.runtime.lanes import batching
 from tests.models.test_every_model import RETURNS, ordinary_point
 

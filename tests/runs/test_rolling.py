@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarchjax as mg
-from mgarchjax.runs import chunks
+from mgarchjax.execution import jobs
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.programs import Program
 
@@ -186,7 +186,7 @@ def test_large_forecasts_come_a_few_windows_at_a_time(
         sizes.extend([results["covariance"].nbytes] if isinstance(results, dict) else [])
         return results
 
-    monkeypatch.setattr(chunks, "_LARGEST_TABLE", 500)
+    monkeypatch.setattr(jobs, "_LARGEST_TABLE", 500)
     monkeypatch.setattr(Program, "__call__", watched)
     assert_same_run(mg.rolling(mg.GARCH(), dollar, window=1000), unbroken)
     assert set(sizes) == {16 * 8}

@@ -10,9 +10,9 @@ from rich.progress import Progress
 
 import mgarchjax as mg
 from mgarchjax.estimation.search import search_chains
+from mgarchjax.execution.progress import progress_bar
 from mgarchjax.methods.options import make_plan
 from mgarchjax.runs.fitting import check_sample, checked_data
-from mgarchjax.runs.progress import progress_bar
 from mgarchjax.runtime import programs, unstable
 from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.programs import Program

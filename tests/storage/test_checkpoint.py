@@ -8,7 +8,7 @@ import pytest
 
 import mgarchjax as mg
 from mgarchjax.estimation import schedule
-from mgarchjax.runs import executors
+from mgarchjax.execution import executors
 from mgarchjax.storage import checkpoint, identity
 
 CHAINS = 10
@@ -235,4 +235,4 @@ def test_the_chains_left_are_grouped_whatever_the_earlier_cuts():
     done = np.zeros(600, bool)
     done[64:128] = done[200:400] = True
     chunks = schedule.Schedule(1600, 1000, 1, 1, False).chunks(3, done)
-    assert chunks == [range(1), range(2, 4), range(6, 9), range(9, 10)]
+    assert chunks == [range(64), range(128, 200), range(400, 576), range(576, 600)]

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -47,6 +48,20 @@ def test_a_rolling_result_of_version_1():
     assert (roll.loglik.tolist(), roll.status.tolist()) == (expected["loglik"], expected["status"])
     assert roll.forecasts(2).covariance[-1].tolist() == expected["last_covariance"]
     assert roll.mean[-1].tolist() == expected["last_mean"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [1, 100])
+def test_a_rolling_result_of_version_1_takes_more_rows(more):
+    saved = mg.load(FOLDER / "rolling.mg")
+    returns = FX[saved.volatility.columns][: 1020 + more]
+    updated = saved.update(returns[1020:])
+    whole = mg.rolling(mg.DCC(), returns, window=1000, step=7, horizon=2, stderr=True)
+    assert updated.params[:3].equals(saved.params)
+    np.testing.assert_allclose(updated.loglik, whole.loglik, atol=0.01, rtol=0)
+    np.testing.assert_allclose(updated.stderr, whole.stderr, rtol=0.02)
+    mine, theirs = (each.forecasts(2).covariance for each in (updated, whole))
+    np.testing.assert_allclose(mine, theirs, rtol=2e-3)
 
 
 def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import mgarchjax as mg
-from mgarchjax.runs import cluster
+from mgarchjax.execution import cluster
 from mgarchjax.storage.checkpoint import Checkpoint
 
 ON_FOUR_DEVICES = """

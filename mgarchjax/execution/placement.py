@@ -1,7 +1,6 @@
-"""Choose the devices for a rolling run, and size its batches from their memory."""
+"""Choose the devices for a job, and size its batches from their memory."""
 
 import warnings
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,15 +13,12 @@ from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.errors import InputError, MGARCHWarning
 from mgarchjax.estimation.estimator import penalty_of
 from mgarchjax.estimation.peaks import KEPT
-from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.execution.jobs import Job
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.optimisers.quasi_newton import minimise
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.lanes import Lanes, batching
 from mgarchjax.runtime.threads import core_count
-
-DEVICES = ("cpu", "gpu")
 
 # Beyond this many, lanes would mostly stand idle while the longest climbs end.
 _MOST_LANES = 4096
@@ -34,17 +30,6 @@ _MOST_CHAINS_ON_A_CORE = 32
 _LEAST_WORK = 5e6
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that a worker needs to know, apart from the data. `None` leaves a choice to it."""
-
-    plan: Plan
-    schedule: Schedule
-    stderr: bool
-    lanes: int | None = None
-    device: str | None = None
-
-
 class Placement(NamedTuple):
     """Where a job runs in this process, and how many `chains` of windows make one batch."""
 
@@ -54,7 +39,7 @@ class Placement(NamedTuple):
     on_gpu: bool
 
 
-def place(job: Job) -> Placement:
+def place(job: Job, windows: int) -> Placement:
     chosen, gpus = devices.chosen_device(), devices.gpus()
     if job.device == "gpu" and not gpus:
         raise InputError(
@@ -66,7 +51,7 @@ def place(job: Job) -> Placement:
     elif chosen is not None:
         on_gpu = chosen in gpus
     else:
-        on_gpu = bool(gpus) and _gains_from_gpu(job)
+        on_gpu = bool(gpus) and _gains_from_gpu(job, windows)
     usable = gpus if on_gpu else devices.cpus()
     usable = [chosen] if chosen in usable else usable
 
@@ -75,28 +60,28 @@ def place(job: Job) -> Placement:
         return Placement(usable, Lanes(), 1, on_gpu)
     memory = int(_SHARE * min(map(devices.memory_of, usable)))
     workers = len(usable) if on_gpu else max(core_count(), len(usable))
-    share = -(-job.schedule.chain_count // workers)
+    share = max(-(-windows // (job.cuts.chain_length * workers)), 1)
     # A power of two, so that a longer sample seldom needs new programs.
     chains = min(1 << (share - 1).bit_length(), _MOST_CHAINS if on_gpu else _MOST_CHAINS_ON_A_CORE)
     while chains > 1 and chains * _chain_bytes(job) > memory:
         chains //= 2
-    return Placement(usable, Lanes(most, memory), chains, on_gpu)
+    return Placement(usable, Lanes(int(most), memory), chains, on_gpu)
 
 
 def _chain_bytes(job: Job) -> int:
     """What a batch keeps for one chain: its transformed samples, its peaks and its forecasts."""
-    plan, schedule = job.plan, job.schedule
+    plan, cuts = job.plan, job.cuts
     slots = (stage.slots(plan).shape for stage in plan.stages)
     peaks = max((4 * KEPT * parts * (size + 1) ** 2 for parts, size in slots), default=0)
-    window = 8 * (2 * schedule.length * plan.dim + peaks) + 2 * schedule.forecast_bytes(plan.dim)
-    return schedule.chain_length * window
+    window = 8 * (2 * cuts.length * plan.dim + peaks) + 2 * cuts.forecast_bytes(plan.dim)
+    return cuts.chain_length * window
 
 
-def _gains_from_gpu(job: Job) -> bool:
-    plan, schedule = job.plan, job.schedule
+def _gains_from_gpu(job: Job, windows: int) -> bool:
+    plan = job.plan
     if job.lanes is not None:
         return job.lanes > 1
-    if schedule.refits * schedule.window * plan.dim < _LEAST_WORK:
+    if windows * job.cuts.length * plan.dim < _LEAST_WORK:
         reason = "the run is too small to repay a GPU's launches"
     elif plan.solver is not minimise or not all(stage.in_lanes for stage in plan.stages):
         reason = "its estimator takes the windows one after another"

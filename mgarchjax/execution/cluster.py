@@ -1,4 +1,4 @@
-"""Compute the chunks of a rolling run on a Dask cluster."""
+"""Compute the chunks of a job on a Dask cluster."""
 
 import pickle
 import sys
@@ -12,9 +12,9 @@ import jax
 from mgarchjax.errors import InputError
 from mgarchjax.estimation.estimates import Arrays
 from mgarchjax.estimation.windows import Chains
-from mgarchjax.runs.chunks import run_chunk
-from mgarchjax.runs.executors import Task
-from mgarchjax.runs.placement import Job, place
+from mgarchjax.execution.executors import Task, run_chunk
+from mgarchjax.execution.jobs import Job
+from mgarchjax.execution.placement import place
 from mgarchjax.version import __version__
 
 if TYPE_CHECKING:
@@ -39,17 +39,17 @@ def check_client(executor: object) -> None:
         raise InputError("The Dask client given as executor is closed. Connect a new one.")
 
 
-def chains_a_chunk(client: "Client", job: Job) -> int:
+def chains_a_chunk(client: "Client", job: Job, windows: int) -> int:
     """The largest batch that a worker takes. One that takes less splits its chunks."""
     from distributed.protocol.pickle import dumps
 
     # A worker that cannot answer fails its first chunk, with the cause.
-    sizes = client.run(_batch_size, __version__, dumps(job), on_error="ignore")
+    sizes = client.run(_batch_size, __version__, dumps((job, windows)), on_error="ignore")
     return max(sizes.values(), default=1)
 
 
 def run_on_cluster(
-    client: "Client", job: Job, tasks: Iterable[Task]
+    client: "Client", job: Job, windows: int, tasks: Iterable[Task]
 ) -> Generator[tuple[int, Arrays]]:
     """Keep two chunks in flight for each worker thread, and release each result once it is here.
 
@@ -58,7 +58,7 @@ def run_on_cluster(
     from distributed import as_completed
     from distributed.protocol.pickle import dumps
 
-    packed, tasks = dumps(job), iter(tasks)
+    packed, tasks = dumps((job, windows)), iter(tasks)
     running: dict[Future, int] = {}
     finished = as_completed(loop=client.loop)
     try:
@@ -80,19 +80,19 @@ def run_on_cluster(
 
 
 def _batch_size(release: str, packed: bytes) -> int:
-    return place(_unpacked(release, packed)).chains
+    return place(*_unpacked(release, packed)).chains
 
 
 def refit_chunk(release: str, packed: bytes, chains: Chains) -> Arrays:
     """Each worker chooses for its own devices."""
-    job = _unpacked(release, packed)
-    placement = place(job)
+    job, windows = _unpacked(release, packed)
+    placement = place(job, windows)
     with jax.default_device(placement.devices[0]):
         return run_chunk(job, placement, chains)
 
 
 @lru_cache(maxsize=8)
-def _unpacked(release: str, packed: bytes) -> Job:
+def _unpacked(release: str, packed: bytes) -> tuple[Job, int]:
     """Each copy of a function, such as an Optax optimiser, would be compiled for anew."""
     if release != __version__:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Where the chunks of a rolling run are computed."""
+"""Where the chunks of a job are computed."""
 
 import queue
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -6,15 +6,28 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 
 import jax
+import numpy as np
 
 from mgarchjax.estimation.estimates import Arrays
-from mgarchjax.estimation.windows import Chains
-from mgarchjax.runs.chunks import run_chunk
-from mgarchjax.runs.placement import Job, Placement
+from mgarchjax.estimation.windows import Chains, pad_rows
+from mgarchjax.execution.jobs import Job
+from mgarchjax.execution.placement import Placement
 from mgarchjax.runtime.threads import core_count, pool
 
 # A chunk's number, and its data.
 Task = tuple[int, Chains]
+
+
+def run_chunk(job: Job, placement: Placement, chains: Chains) -> Arrays:
+    """Any number of chains on the current device, a batch at a time."""
+    size = placement.chains
+    parts = [
+        job.run(placement.lanes, Chains(*(pad_rows(each[first:], size) for each in chains)))
+        for first in range(0, len(chains.counts), size)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def run_here(

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarchjax as mg
 from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.execution import placement
+from mgarchjax.execution.jobs import Refits
 from mgarchjax.methods.options import make_plan
-from mgarchjax.runs import placement
 from mgarchjax.runs.fitting import checked_data
 from mgarchjax.runtime import devices
 
@@ -97,10 +98,11 @@ def test_the_options_of_a_run_hold_in_lanes(model, columns, options):
     assert_allclose(roll.covariance, chains.covariance, rtol=0.01)
 
 
-def job_for(model, columns, refits=4000, **options):
+def placed(model, columns, refits=4000, **options):
     method = "dc-profile" if model.dist == "politis" else None
     plan = make_plan(model, *checked_data(model, FX.iloc[:1000, :columns], None), method)
-    return placement.Job(plan, Schedule(1000 + refits, 1000, 1, 1, False), False, **options)
+    job = Refits(plan, Schedule(1000 + refits, 1000, 1, 1, False), **options)
+    return placement.place(job, refits)
 
 
 @pytest.fixture
@@ -114,14 +116,14 @@ def gpu(monkeypatch):
 
 
 def test_a_gpu_gets_batches_that_fit_its_memory(gpu):
-    large = placement.place(job_for(mg.DCC(), 8))
+    large = placed(mg.DCC(), 8)
     assert (large.devices, large.chains) == (["gpu"], 64)
     gpu[0] = 2e9
-    small = placement.place(job_for(mg.DCC(), 8))
+    small = placed(mg.DCC(), 8)
     assert small.chains < large.chains
     assert small.lanes.memory < large.lanes.memory / 10
-    assert placement.place(job_for(mg.DCC(), 8, lanes=32)).lanes.most == 32
-    assert placement.place(job_for(mg.DCC(), 8, device="cpu")).devices == devices.cpus()
+    assert placed(mg.DCC(), 8, lanes=32).lanes.most == 32
+    assert placed(mg.DCC(), 8, device="cpu").devices == devices.cpus()
 
 
 @pytest.mark.parametrize(
@@ -135,9 +137,9 @@ def test_a_gpu_gets_batches_that_fit_its_memory(gpu):
 )
 def test_a_run_that_would_not_gain_stays_on_the_cpu_and_says_so_once(model, refits, reason, gpu):
     with pytest.warns(mg.MGARCHWarning, match=f"runs on the CPU, since .*{reason}"):
-        assert not placement.place(job_for(model, 4, refits)).lanes.batched
-    assert not placement.place(job_for(model, 4, refits)).on_gpu
-    assert placement.place(job_for(model, 4, refits, device="gpu")).on_gpu
+        assert not placed(model, 4, refits).lanes.batched
+    assert not placed(model, 4, refits).on_gpu
+    assert placed(model, 4, refits, device="gpu").on_gpu
 
 
 def test_a_device_that_is_not_there_is_refused(dollar, monkeypatch):

@@ -1,4 +1,7 @@
-"""The unit of work of a rolling run: refit some chains of windows and forecast from each."""
+"""The work on one batch of windows: estimate, and for a rolling run forecast too."""
+
+import abc
+from dataclasses import KW_ONLY, dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +13,14 @@ from mgarchjax.core.forecasting import Onward
 from mgarchjax.core.layouts import scales_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Guarantees, trait
+from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.estimation import filter_outputs
 from mgarchjax.estimation.estimates import PERSISTENCE, Arrays, Estimates
 from mgarchjax.estimation.estimator import estimate, logliks
 from mgarchjax.estimation.inference import Inference
-from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import Cuts, Schedule
 from mgarchjax.estimation.windows import (
     Batch,
     Chains,
@@ -24,7 +29,6 @@ from mgarchjax.estimation.windows import (
 )
 from mgarchjax.numerics import linalg
 from mgarchjax.optimisers.quasi_newton import Status
-from mgarchjax.runs.placement import Job, Placement
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.lanes import Lanes
 
@@ -34,42 +38,85 @@ _COLLINEAR_SHARE = 1e-9
 _LARGEST_TABLE = 2**26
 
 
-def run_chunk(job: Job, placement: Placement, chains: Chains) -> Arrays:
-    """Refit any number of chains on the current device, a batch at a time."""
-    size = placement.chains
-    parts = [
-        _run_batch(job, placement.lanes, Chains(*(pad_rows(each[first:], size) for each in chains)))
-        for first in range(0, len(chains.counts), size)
-    ]
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+@dataclass(frozen=True, eq=False)
+class Job(abc.ABC):
+    """All that a worker needs to know, apart from the data. `None` leaves a choice to it."""
+
+    plan: Plan
+    cuts: Cuts
+    _: KW_ONLY
+    lanes: int | None = None
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.lanes is not None:
+            check_count("lanes", self.lanes, least=1)
+        if self.device is not None:
+            check_choice("device, unless it is None,", self.device, ("cpu", "gpu"))
+
+    @abc.abstractmethod
+    def run(self, lanes: Lanes, chains: Chains) -> Arrays:
+        """The results of the windows that are in use."""
+
+    def _estimate(self, batch: Batch) -> Estimates:
+        model, estimates = self.plan.model, estimate(self.plan, batch)
+        estimates.loglik = logliks(model, batch, estimates)
+        if trait(model, Guarantees).checks_stationarity:
+            persistence = map_windows(filter_outputs.persistence, model, batch, estimates.theta)
+            if persistence is not None:
+                estimates.details[PERSISTENCE] = persistence
+        return estimates
 
 
-def _run_batch(job: Job, lanes: Lanes, chains: Chains) -> Arrays:
-    plan, schedule = job.plan, job.schedule
-    batch = Batch(chains, schedule.length, lanes, step=schedule.step)
-    estimates = estimate(plan, batch)
-    estimates.loglik = logliks(plan.model, batch, estimates)
-    if trait(plan.model, Guarantees).checks_stationarity:
-        persistence = map_windows(filter_outputs.persistence, plan.model, batch, estimates.theta)
-        if persistence is not None:
-            estimates.details[PERSISTENCE] = persistence
-    results = _look_ahead(plan.model, schedule, batch, estimates.theta)
-    estimates, degenerate = estimates.at(chains.counts > 0), results.pop("degenerate")
+def _flag_failures(estimates: Estimates, degenerate: np.ndarray | bool = False) -> np.ndarray:
     assert estimates.loglik is not None
     failed = degenerate | ~np.isfinite(estimates.loglik)
-    estimates.status[failed] = np.where(degenerate[failed], Status.DEGENERATE, Status.NOT_FINITE)[
-        :, None
-    ]
-    results |= {"theta": estimates.theta, "loglik": estimates.loglik}
-    for values in results.values():
-        values[failed] = np.nan
-    if job.stderr:
-        # They come one window at a time, which a GPU is slow at.
-        with jax.default_device(devices.cpus()[0]):
-            results["stderr"] = _standard_errors(job, chains, estimates, failed)
-    return results | estimates.arrays
+    codes = np.where(degenerate, Status.DEGENERATE, np.full(len(failed), Status.NOT_FINITE))
+    estimates.status[failed] = codes[failed, None]
+    estimates.theta[failed] = estimates.loglik[failed] = np.nan
+    return failed
+
+
+class Fits(Job):
+    """Each window is a sample of its own."""
+
+    def run(self, lanes: Lanes, chains: Chains) -> Arrays:
+        batch = Batch(chains, self.cuts.length, lanes, unrelated=True)
+        estimates = self._estimate(batch).at(chains.counts > 0)
+        _flag_failures(estimates)
+        return estimates.arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Refits(Job):
+    """The windows of a rolling run."""
+
+    cuts: Schedule
+    stderr: bool = False
+
+    def run(self, lanes: Lanes, chains: Chains) -> Arrays:
+        batch = Batch(chains, self.cuts.length, lanes, step=self.cuts.step)
+        estimates = self._estimate(batch)
+        results = _look_ahead(self.plan.model, self.cuts, batch, estimates.theta)
+        estimates = estimates.at(chains.counts > 0)
+        failed = _flag_failures(estimates, results.pop("degenerate"))
+        for values in results.values():
+            values[failed] = np.nan
+        if self.stderr:
+            # They come one window at a time, which a GPU is slow at.
+            with jax.default_device(devices.cpus()[0]):
+                results["stderr"] = _standard_errors(self, chains, estimates, failed)
+        return results | estimates.arrays
+
+    def forecast_again(self, chains: Chains, theta: np.ndarray) -> Arrays:
+        """The forecasts alone, from each window's known estimates."""
+        table = np.zeros((*chains.counts.shape, theta.shape[1]))
+        table[chains.counts > 0] = theta
+        results = _look_ahead(self.plan.model, self.cuts, Batch(chains, self.cuts.length), table)
+        del results["degenerate"]
+        for values in results.values():
+            values[np.isnan(theta).any(1)] = np.nan
+        return results
 
 
 def _look_ahead(model: Model, schedule: Schedule, batch: Batch, theta: np.ndarray) -> Arrays:
@@ -101,7 +148,7 @@ def _standard_errors(
             continue
         first, count = chains.offsets[chain, place], chains.counts[chain, place]
         fields = (chains.returns[chain, first:], chains.exog[chain, first:], *np.ones((2, count)))
-        sample = Sample._make(pad_rows(field[:count], job.schedule.length) for field in fields)
+        sample = Sample._make(pad_rows(field[:count], job.cuts.length) for field in fields)
         inference = Inference(job.plan, estimates.at(window), sample)
         errors[window] = np.sqrt(inference.uncertainty("robust").covariance.diagonal())
     return errors

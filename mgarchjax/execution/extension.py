@@ -1,0 +1,48 @@
+"""Make room for a rolling run's results, and carry an earlier run's over to later rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mgarchjax.errors import DataError
+from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.windows import Chains
+from mgarchjax.execution.jobs import Refits
+from mgarchjax.execution.ledger import Ledger
+from mgarchjax.runtime import devices
+
+
+def check_room(schedule: Schedule, plan: Plan) -> None:
+    size = schedule.refits * (schedule.forecast_bytes(plan.dim) + 3 * 8 * plan.layout.size)
+    free = devices.free_host_memory()
+    if size > free:
+        most = max(int(schedule.targets * free / size), 1)
+        raise DataError(
+            f"The results would take {size / 1e9:,.1f} GB, for {schedule.targets:,} dates of "
+            f"{plan.dim:,} × {plan.dim:,} covariances at horizon={schedule.horizon}, and "
+            f"{free / 1e9:,.1f} GB of memory is free. Use fewer columns or a shorter horizon, or "
+            f"run fewer than {most:,} dates at a time. A longer step saves no memory."
+        )
+
+
+def carry_over(job: Refits, ledger: Ledger, cut: Callable[[range], Chains], rows: int) -> Refits:
+    """Bring results from the first `rows` rows up to date, and give the job for the new windows."""
+    schedule, done = job.cuts, ledger.done
+    # The last windows had forecasts from rows, or for regressors, that were still to come.
+    reach = schedule.step + (schedule.horizon - 1 if job.plan.regressors else 0)
+    unseen = schedule.ends + reach > rows
+    for windows in schedule.chunks(1, ~(done & unseen)):
+        span = slice(windows.start, windows.stop)
+        ledger.keep(span, job.forecast_again(cut(windows), ledger.arrays["theta"][span]))
+    finished = int(done.sum())
+    # Estimates from after a gap would let the windows in it see later rows.
+    if not finished or not done[:finished].all():
+        return job
+    return starting_from(job, ledger.arrays["theta"][finished - 1])
+
+
+def starting_from(job: Refits, theta: np.ndarray) -> Refits:
+    """The estimates of an earlier window as one more start, so that its peak is not lost."""
+    return replace(job, plan=replace(job.plan, start=theta)) if np.isfinite(theta).all() else job

@@ -1,0 +1,128 @@
+"""Fit one model to many samples."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.core.contract import Model, check_model
+from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.wording import counted
+from mgarchjax.errors import DataError
+from mgarchjax.estimation.estimates import Estimates
+from mgarchjax.estimation.schedule import Unrelated
+from mgarchjax.execution.cluster import check_client
+from mgarchjax.execution.jobs import Fits
+from mgarchjax.execution.ledger import Ledger
+from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.results.many import ManyFits
+from mgarchjax.runs.fitting import check_sample, checked_data
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from optax import GradientTransformation
+
+Checked = TypeVar("Checked")
+Samples: TypeAlias = Sequence[Table] | Mapping[Hashable, Table] | np.ndarray
+
+
+def fit_many(
+    model: Model,
+    samples: Samples,
+    *,
+    progress: bool | None = None,
+    executor: "Client | None" = None,
+    device: Literal["cpu", "gpu"] | None = None,
+    lanes: int | None = None,
+    method: Method = None,
+    optimizer: "GradientTransformation | None" = None,
+    start: Estimated | Labelled | None = None,
+    starts: int | None = None,
+    fixed: Labelled | None = None,
+    exog: Samples | None = None,
+) -> ManyFits:
+    """`fit` on each sample, in batches. One that cannot be fitted is flagged, and spoils no other.
+
+    From `progress` to `lanes` the arguments are those of `rolling`, and then those of `fit`.
+
+    Args:
+        samples: An (n, T, d) array, or a list or a dictionary of samples with d columns and any
+            lengths. If their column names differ, the labels name the columns y1, y2, and so on.
+        exog: The regressors of each sample, in the same form.
+    """
+    check_model(model)
+    returns = _by_key(samples, "samples")
+    regressors = dict.fromkeys(returns) if exog is None else _by_key(exog, "exog")
+    if odd := returns.keys() ^ regressors.keys():
+        raise DataError(f"exog needs an entry for each sample, and only one has {odd.pop()!r}.")
+    keys = pd.Index(list(returns), name="sample", tupleize_cols=False)
+    data = [_or_fault(checked_data, model, returns[key], regressors[key]) for key in returns]
+    panel, shared_exog = _shared_columns(keys, data)
+    plan = make_plan(model, panel, shared_exog, method, optimizer, start, starts, fixed)
+    for place, sample in enumerate(data):
+        fault = sample if isinstance(sample, DataError) else _or_fault(check_sample, plan, *sample)
+        data[place] = fault or sample
+    panels, exogs = (
+        [each.values for each in part] for part in zip(*_sound(keys, data).values(), strict=True)
+    )
+    cuts = Unrelated(max(map(len, panels)))
+    job = Fits(plan, cuts, lanes=lanes, device=device)
+    if executor is not None:
+        check_client(executor)
+    arrays = Ledger(len(panels)).complete(job, partial(cuts.cut, panels, exogs), executor, progress)
+    labels = plan.layout.labels(panel.names + shared_exog.names)
+    result = ManyFits(plan, labels, keys, data, Estimates.of(arrays))
+    result._warn_of_faults()
+    return result
+
+
+def _by_key(samples: Samples, name: str) -> dict[Hashable, Table]:
+    if isinstance(samples, Mapping):
+        return dict(samples)
+    if isinstance(samples, list | tuple):
+        return dict(enumerate(samples))
+    if hasattr(samples, "columns") or getattr(samples, "ndim", None) != 3:
+        raise DataError(
+            f"{name} must be an (n, T, d) array, or a list or a dictionary with an entry for each "
+            "sample. For a sample a column, pass dict(frame.items()); for (n, T), add [..., None]."
+        )
+    return dict(enumerate(np.asarray(samples)))
+
+
+def _or_fault(check: Callable[..., Checked], *arguments: object) -> Checked | DataError:
+    try:
+        return check(*arguments)
+    except DataError as fault:
+        return fault.with_traceback(None)
+
+
+def _sound(
+    keys: pd.Index, data: list[tuple[Panel, Panel] | DataError]
+) -> dict[Hashable, tuple[Panel, Panel]]:
+    if not data:
+        raise DataError("samples is empty. Give at least one.")
+    pairs = zip(keys, data, strict=True)
+    if sound := {key: each for key, each in pairs if not isinstance(each, DataError)}:
+        return sound
+    raise DataError(f"No sample can be fitted. Sample {keys[0]}: {data[0]}")
+
+
+def _shared_columns(keys: pd.Index, data: list[tuple[Panel, Panel] | DataError]) -> list[Panel]:
+    """The first sample's returns and regressors, under names that suit every sample."""
+    sound, shared = _sound(keys, data), []
+    for stem, noun, *panels in zip("yx", ("column", "regressor"), *sound.values(), strict=True):
+        first = panels[0]
+        for key, panel in zip(sound, panels, strict=True):
+            if len(panel.names) != len(first.names):
+                raise DataError(
+                    f"Sample {key} has {counted(panel.names, noun)}, and sample "
+                    f"{next(iter(sound))} has {len(first.names)}. Give each width its own call."
+                )
+        if any(panel.names != first.names for panel in panels):
+            names = tuple(f"{stem}{place + 1}" for place in range(len(first.names)))
+            first = replace(first, names=names, columns=pd.Index(names))
+        shared.append(first)
+    return shared
