@@ -11,7 +11,11 @@ from mgarchjax.data.regressors import (
     in_column_order,
     later_regressors,
 )
+from mgarchjax.data.wording import listed
 from mgarchjax.errors import DataError
+
+# In standard deviations: returns that are computed anew from prices may differ by this much.
+_ROUNDING = 1e-9
 
 
 def extended(
@@ -55,3 +59,37 @@ def _joined_index(old: pd.Index, new: pd.Index) -> pd.Index:
         # Rows without dates keep their place, and no date is made up for them.
         new = pd.Index([pd.NaT] * len(new), dtype=old.dtype)
     return old.append(new)
+
+
+def rows_after(panel: Panel, longer: Table) -> pd.DataFrame:
+    """The rows of a table that come after the panel's. Those that both have must be the same."""
+    new = as_panel(longer)
+    named = has_names(longer) and panel.names != ("y1",)
+    values = in_column_order(new, panel.names, named, "The longer data")
+    if new.index.dtype.kind == panel.index.dtype.kind == "M":
+        try:
+            known, ours = new.index <= panel.index[-1], panel.index >= new.index[0]
+            shared = known & (new.index >= panel.index[0])
+        except TypeError:
+            raise DataError("The longer data have another time zone than the saved ones.") from None
+        if len(odd := panel.index[ours].symmetric_difference(new.index[shared])):
+            raise DataError(
+                f"Of the saved data and the longer data, only one has {listed(odd)}. Give data "
+                "that go on from the saved rows, or fit again."
+            )
+    else:
+        known = shared = np.arange(len(values)) < len(panel.values)
+        ours = slice(None)
+        if len(values) < len(panel.values):
+            raise DataError(
+                f"Data without dates must begin with the {len(panel.values):,} saved rows, and "
+                f"these have {len(values):,}."
+            )
+    changed = np.abs(values[shared] - panel.values[ours]) > _ROUNDING * panel.values.std(0)
+    if changed.any():
+        raise DataError(
+            f"The values of {listed(np.array(panel.names)[changed.any(0)])} have changed since "
+            f"they were saved, at {listed(new.index[shared][changed.any(1)])}. Restore them, or "
+            "fit again."
+        )
+    return pd.DataFrame(values[~known], new.index[~known], panel.columns)

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarchjax as mg
+from mgarchjax.data.appending import rows_after
+from mgarchjax.data.panel import as_panel
 from mgarchjax.execution.jobs import Refits
 
 FX = mg.datasets.load("ecb_fx")
@@ -75,3 +77,20 @@ def test_a_later_row_changes_no_forecast_for_itself_or_earlier(dollar):
 def test_rows_that_overlap_or_skip_back_are_refused(rows, dollar, unbroken):
     with pytest.raises(mg.DataError, match="Pass only later rows"):
         unbroken.update(dollar[rows])
+
+
+def test_a_longer_table_gives_its_new_rows_and_names_the_changed_ones():
+    saved, longer = as_panel(FX[100:200]), FX[:203].iloc[:, ::-1]
+    for table in (longer, longer[150:], longer[200:]):
+        assert rows_after(saved, table).equals(FX[200:203])
+    assert_array_equal(rows_after(saved, FX[100:203].to_numpy()), FX[200:203])
+    changed, day = longer.copy(), FX.index[150]
+    changed.loc[day, "JPY"] += 1e-4
+    for table, message in [
+        (changed, f"JPY have changed since they were saved, at {day.date()}"),
+        (longer.drop(day), f"only one has {day.date()}"),
+        (longer[:199], f"only one has {FX.index[199].date()}"),
+        (FX[100:150].to_numpy(), "begin with the 100 saved rows"),
+    ]:
+        with pytest.raises(mg.DataError, match=message):
+            rows_after(saved, table)
