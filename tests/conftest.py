@@ -23,7 +23,7 @@ def shared_cache(tmp_path_factory, worker_id):
     """Where the workers, and the processes that they start, keep their compiled programs."""
     run = tmp_path_factory.getbasetemp()
     cache._folder = (run if worker_id == "master" else run.parent) / "programs"
-    cache._folder.mkdir(exist_ok=True)
+    cache._folder.mkdir(mode=0o700, exist_ok=True)
     return str(cache._folder)
 
 

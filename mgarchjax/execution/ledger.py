@@ -1,12 +1,13 @@
 """The results of a job as they come in, and the loop that computes those still missing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.schedule import Cuts
 from mgarchjax.estimation.windows import Chains
 from mgarchjax.execution.cluster import chains_a_chunk, run_on_cluster
 from mgarchjax.execution.executors import run_here
@@ -32,6 +33,11 @@ class Ledger:
                 self.arrays[name] = np.zeros((len(self.done), *values.shape[1:]), values.dtype)
             self.arrays[name][windows] = values
         self.done[windows] = True
+
+    def finished(self, cuts: Cuts) -> Iterator[tuple[slice, Arrays]]:
+        for chain in cuts.chunks(1, ~self.done):
+            windows = slice(chain.start, chain.stop)
+            yield windows, {name: values[windows] for name, values in self.arrays.items()}
 
     def complete(
         self,

@@ -9,7 +9,7 @@ from mgarchjax.data.panel import Table
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.execution.cluster import check_client
-from mgarchjax.execution.extension import check_room
+from mgarchjax.execution.extension import carry_over, check_room
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
@@ -54,7 +54,8 @@ def rolling(
         expanding: Start every window at the first row.
         stderr: Also compute each refit's robust standard errors.
         progress: Show a bar on standard error. `None` does so in a terminal or a notebook.
-        checkpoint: A file that keeps the refits as they finish. The same call resumes from it.
+        checkpoint: A file that keeps the refits as they finish. The same call resumes from it,
+            also on data that have gained rows.
         executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
         device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
         lanes: At most how many searches go under one `vmap`. `None` suits the device.
@@ -79,6 +80,9 @@ def rolling(
         with open_checkpoint(checkpoint, plan, schedule, job.stderr, panel, regressors) as log:
             for windows, results in log.finished():
                 ledger.keep(windows, results)
+            if log.rows < schedule.rows:
+                job = carry_over(job, ledger, cut, log.rows)
+                log.renew(ledger.finished(schedule))
             ledger.complete(job, cut, executor, progress, log.add)
     result = Rolling(plan, schedule, panel, regressors, ledger.arrays)
     result._warn_of_faults()

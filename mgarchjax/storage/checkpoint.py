@@ -13,7 +13,8 @@ import time
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -35,12 +36,22 @@ _SECONDS_BETWEEN_SYNCS = 5.0
 
 
 class Checkpoint:
-    """An open checkpoint. Read all of `finished` before the first `add`."""
+    """An open checkpoint. Read all of `finished` before the first `add`.
+
+    If the data have grown since it had `rows` rows, `renew` it first.
+    """
 
     def __init__(
-        self, path: Path, file: IO[bytes], labels: list[str], agrees: Callable[[int, Arrays], bool]
+        self,
+        path: Path,
+        file: IO[bytes],
+        labels: list[str],
+        agrees: Callable[[int, Arrays], bool],
+        identity: Document,
+        rows: int,
     ) -> None:
         self._path, self._file, self._labels, self._agrees = path, file, labels, agrees
+        self._identity, self.rows = identity, rows
         self._synced = time.monotonic()
 
     def finished(self) -> Iterator[tuple[slice, Arrays]]:
@@ -84,10 +95,25 @@ class Checkpoint:
             yield found
             start = found[0] + _FRAME.size + len(found[1])
 
-    def add(self, windows: slice, results: Arrays) -> None:
-        document = {"first": int(windows.start), "results": encode_results(results, self._labels)}
+    def renew(self, finished: Iterable[tuple[slice, Arrays]]) -> None:
+        """Become, in one step, the checkpoint of the longer data with these results."""
+        self.close()
+        with archive.replacing(self._path) as new:
+            new.write(_beginning(self._identity))
+            new.writelines(self._refits(*each) for each in finished)
         with archive.writing(self._path):
-            self._file.write(_record("refits", document))
+            self._file = open(self._path, "ab")  # noqa: SIM115
+
+    def close(self) -> None:
+        _close(self._file)
+
+    def _refits(self, windows: slice, results: Arrays) -> bytes:
+        document = {"first": int(windows.start), "results": encode_results(results, self._labels)}
+        return _record("refits", document)
+
+    def add(self, windows: slice, results: Arrays) -> None:
+        with archive.writing(self._path):
+            self._file.write(self._refits(windows, results))
             self._file.flush()
             if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._file.fileno())
@@ -105,19 +131,32 @@ def open_checkpoint(
         with archive.writing(path):
             if not path.is_file() or not path.stat().st_size:
                 with archive.replacing(path) as new:
-                    new.write(CHECKPOINT_SIGNATURE + _record("checkpoint", identity))
+                    new.write(_beginning(identity))
             file = open(path, "r+b")  # noqa: SIM115
         try:
             with archive.reading(path):
-                changed = differences(_read_identity(file), identity, plan)
+                saved = _read_identity(file)
+                changed = differences(saved, identity, plan, panel, exog)
             if changed:
                 raise _of_another_run(path, changed)
-            agrees = partial(gives_refits, plan.model, schedule, panel, exog)
-            yield Checkpoint(path, file, labels_of(plan, panel, exog), agrees)
+            earlier = replace(schedule, rows=saved["returns"]["rows"])
+            agrees = partial(gives_refits, plan.model, earlier, panel, exog)
+            labels = labels_of(plan, panel, exog)
+            opened = Checkpoint(path, file, labels, agrees, identity, earlier.rows)
+            with contextlib.closing(opened):
+                yield opened
         finally:
-            # Every record was flushed, so closing can only repeat an error that `add` has raised.
-            with contextlib.suppress(OSError):
-                file.close()
+            _close(file)
+
+
+def _close(file: IO[bytes]) -> None:
+    # Every record was flushed, so closing can only repeat an error that `add` has raised.
+    with contextlib.suppress(OSError):
+        file.close()
+
+
+def _beginning(identity: Document) -> bytes:
+    return CHECKPOINT_SIGNATURE + _record("checkpoint", identity)
 
 
 def _of_another_run(path: Path, changed: list[str]) -> StorageError:

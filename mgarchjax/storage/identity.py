@@ -1,6 +1,8 @@
 """What makes a rolling run the same run, for a checkpoint to be resumed."""
 
 import hashlib
+import zlib
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.wording import listed
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.status import some_of
@@ -43,11 +46,11 @@ def identity_of(
     }
 
 
-def differences(saved: Document, now: Document, plan: Plan) -> list[str]:
-    """A clause for each way in which the run at hand is not the saved one."""
+def differences(saved: Document, now: Document, plan: Plan, panel: Panel, exog: Panel) -> list[str]:
+    """A clause for each way in which the run at hand is not the saved one, or that one longer."""
     found = [
-        *_data_differences("returns", saved["returns"], now["returns"]),
-        *_data_differences("exog", saved["exog"], now["exog"]),
+        *_data_differences("returns", saved["returns"], panel),
+        *_data_differences("exog", saved["exog"], exog),
     ]
     settings = saved["settings"]
     for name, value in (("model", plan.model), ("method", plan.estimator)):
@@ -84,10 +87,12 @@ def _fingerprint(panel: Panel) -> Document:
         "rows": len(panel.values),
         "names": list(panel.names),
         "sha256": [hashlib.sha256(column).hexdigest() for column in columns],
+        "crc32": np.array([zlib.crc32(row) for row in columns.T.copy() if len(row)], np.uint32),
     }
 
 
-def _data_differences(what: str, saved: Document, now: Document) -> list[str]:
+def _data_differences(what: str, saved: Document, panel: Panel) -> list[str]:
+    now = _fingerprint(replace(panel, values=panel.values[: saved["rows"]]))
     if saved["names"] != now["names"]:
         before, after = (some_of(each["names"]) or "none" for each in (saved, now))
         return [f"the columns of {what} were {before} and are now {after}"]
@@ -95,7 +100,12 @@ def _data_differences(what: str, saved: Document, now: Document) -> list[str]:
         return [f"{what} had {saved['rows']} rows and now has {now['rows']}"]
     columns = zip(now["names"], saved["sha256"], now["sha256"], strict=True)
     changed = [name for name, before, after in columns if before != after]
-    return [f"the values of {what} differ in {some_of(changed)}"] if changed else []
+    if not changed:
+        return []
+    # An older checkpoint knows its columns only.
+    rows = np.flatnonzero(saved.get("crc32", now["crc32"]) != now["crc32"])
+    where = f", at {listed(panel.index[rows])}" if len(rows) else ""
+    return [f"the values of {what} differ in {some_of(changed)}{where}"]
 
 
 def _trial_path(optimizer: "GradientTransformation") -> np.ndarray:

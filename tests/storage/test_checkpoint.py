@@ -165,6 +165,24 @@ def test_another_run_is_refused_by_name(run, dollar, path):
     assert path.read_bytes() == before
 
 
+def test_it_takes_more_rows_and_names_those_that_changed(run, dollar, path, computed, unbroken):
+    earlier = run(returns=dollar[:1500])
+    before, changed = path.read_bytes(), dollar.copy()
+    changed.iloc[[7, 1400]] += 1e-9
+    dates = " and ".join(str(date.date()) for date in dollar.index[[7, 1400]])
+    with pytest.raises(mg.StorageError, match=f"differ in USD, at {dates}"):
+        run(returns=changed)
+    assert path.read_bytes() == before
+    computed.clear()
+    run(returns=dollar[:1501])
+    assert computed == [1]
+    whole, again = run(), run()
+    assert sum(computed) == 100
+    assert whole.params[:500].equals(earlier.params)
+    assert again.params.equals(whole.params)
+    np.testing.assert_allclose(again.covariance, unbroken.covariance, rtol=1e-3)
+
+
 def test_optimisers_are_told_apart_by_their_steps():
     first, again, other = (identity._trial_path(optax.adam(rate)) for rate in (0.01, 0.01, 0.011))
     assert identity._same_path(first, again)

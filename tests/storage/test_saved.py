@@ -64,6 +64,13 @@ def test_a_rolling_result_of_version_1_takes_more_rows(more):
     np.testing.assert_allclose(mine, theirs, rtol=2e-3)
 
 
+def test_a_checkpoint_of_version_1_takes_more_rows(tmp_path):
+    path, longer = shutil.copy(FOLDER / "unfinished.checkpoint", tmp_path), FX["USD"][:1101]
+    roll = mg.rolling(mg.GARCH(), longer, window=1000, checkpoint=path)
+    assert roll.params.iloc[0].to_dict() == EXPECTED["checkpoint"]["first_params"]
+    assert roll.loglik.iloc[-2] == pytest.approx(EXPECTED["checkpoint"]["last_loglik"], abs=0.01)
+
+
 def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
     path, expected = shutil.copy(FOLDER / "unfinished.checkpoint", tmp_path), EXPECTED["checkpoint"]
     refitted = []
