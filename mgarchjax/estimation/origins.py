@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +16,7 @@ from mgarchjax.core.simulation import Observer, PathMaker
 from mgarchjax.core.traits import Observing, State, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics import linalg
+from mgarchjax.runtime.mapping import safe_map
 from mgarchjax.runtime.programs import Program
 
 #: A model, with its numbers of columns and of regressors.
@@ -98,5 +98,5 @@ def paths(
     """For each path of the noise: its returns, or a portfolio's, and what was observed."""
     shape, make_path, observe = static
     origin, offsets = _origin(shape, known, exog)
-    rows, observed = jax.vmap(lambda own: make_path(shape[0], origin, offsets, own, observe))(noise)
+    rows, observed = safe_map(lambda own: make_path(shape[0], origin, offsets, own, observe), noise)
     return rows if weights is None else rows @ weights, observed

@@ -67,7 +67,8 @@ def _dynamic_path(
         latest = jnp.stack(model.news(params, jnp.diag(diagonal), row)[:kinds])
         return lax.dynamic_update_slice_in_dim(news, latest, step * kinds, 0), row
 
-    roots, diagonals = jnp.linalg.cholesky(shared), jax.vmap(linalg.diagonal)(shared)
+    # One at a time, so that `safe_map` can take the paths together.
+    roots, diagonals = lax.map(jnp.linalg.cholesky, shared), jax.vmap(linalg.diagonal)(shared)
     inputs = (jnp.arange(steps), roots, diagonals, weights, innovations)
     return lax.scan(ahead, jnp.zeros((weights.shape[1], dim), shared.dtype), inputs)[1]
 

@@ -12,8 +12,8 @@ from mgarchjax.errors import MGARCHWarning
 from mgarchjax.evaluation import risk
 from mgarchjax.evaluation.arrays import check_choice, check_count
 from mgarchjax.evaluation.tails import ParametricTails, SampledTails, Tails, worst_of
+from mgarchjax.execution.progress import progress_bar
 from mgarchjax.results.predictions import Predictions
-from mgarchjax.results.risk.progress import tracked
 from mgarchjax.results.scenarios import Scenarios, Simulation
 
 DRAWS = 10_000
@@ -69,9 +69,11 @@ class RiskForecaster:
             del self._simulated[old]
         wanted = dates[(predictions.usable & np.isfinite(holdings).all(axis=1))[dates]].tolist()
         new = [date for date in wanted if date not in kept]
-        outcomes = tracked(self._outcomes(holdings, new, simulation), len(new), progress)
-        for date, sums in zip(new, outcomes, strict=True):
-            kept[date] = worst_of(sums, share)
+        outcomes = self._outcomes(holdings, new, simulation)
+        with progress_bar("Simulating risk", len(new), progress if new else False) as advance:
+            for date, sums in zip(new, outcomes, strict=True):
+                kept[date] = worst_of(sums, share)
+                advance(1)
         if lost := [date for date in wanted if np.isnan(kept[date][0][0])]:
             first = label(predictions.dates[lost[0] + steps - 1])
             _warn_of_lost_paths(f"On {len(lost):,} of {len(wanted):,} dates, first for {first},")
@@ -81,7 +83,7 @@ class RiskForecaster:
         self, holdings: np.ndarray, level: float, simulation: Simulation
     ) -> np.ndarray:
         """The value at risk and the shortfall of the sums of 1, 2, … rows from the first date."""
-        first = self.tails(holdings, np.zeros(1, int), level, simulation._replace(steps=1))
+        first = self.tails(holdings, np.zeros(1, int), level, simulation._replace(steps=1), False)
         figures = np.array(first.risk(level))
         if simulation.steps == 1:
             return figures.T
