@@ -39,7 +39,8 @@ def moments_and_states(model: Model, theta: Params, sample: Sample) -> tuple[Par
 
 
 def whitened_residuals(model: Model, theta: Params, sample: Sample) -> Rows:
-    """L⁻¹ε on each row, with L the Cholesky factor of its covariance."""
+    """L⁻¹ε on each row of the estimation sample, with L the Cholesky factor of its covariance."""
+    sample = sample._replace(weights=sample.moment_weights)
     params, residuals = filtering.prepare(model, theta, sample)
     rows = trait(model, Observing).observations(params, residuals, sample.weights)
 

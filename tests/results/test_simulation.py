@@ -59,6 +59,31 @@ def test_historical_paths_draw_whole_rows(fit):
     assert_allclose(table.loc[3], tail_of(paths.sum(axis=1) @ WEIGHTS, 100))
 
 
+class SeesSquares(mg.Model):
+    """Like a copula, it prepares its rows beforehand, and only those that have weight."""
+
+    def parameters(self, dim):
+        return {}
+
+    def observation(self, params, state, shock):
+        return shock**2
+
+    def observations(self, params, residuals, weights):
+        return residuals**2 * weights[:, None]
+
+    def step(self, params, state, shock):
+        return params["S"] / 2 + shock * np.eye(2) / 2
+
+    def log_density(self, params, state, shock):
+        return -shock.sum() / 2
+
+
+@pytest.mark.slow
+def test_a_fits_history_goes_through_the_models_observations():
+    fit = mg.fit(SeesSquares(), RETURNS.iloc[:60])
+    assert_allclose(fit._law.innovations(0), fit.whitened_residuals())
+
+
 def test_historical_risk_of_the_baselines():
     sample, ewma = (mg.baseline(name, RETURNS, window=500) for name in ("sample", "ewma"))
     plain = tail_of(RETURNS.iloc[20:520] @ WEIGHTS, 5)
