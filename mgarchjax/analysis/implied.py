@@ -144,7 +144,10 @@ def moment(source: Source, order: int) -> float | pd.Series:
     check_count("order", order, least=2)
     if order % 2:
         raise ModelError(f"order must be even, not {order}: odd moments are zero where they exist.")
-    return _by_column(source, [own.even_moment(order // 2) for own in _with_variance(source)])
+    moments = [own.even_moment(order // 2) for own in _with_variance(source)]
+    if isinstance(source, Fit) and source.persistence < 1:
+        _ = source.unconditional_covariance  # It checks the level that every moment scales with.
+    return _by_column(source, moments)
 
 
 def kurtosis(source: Source) -> float | pd.Series:

@@ -25,6 +25,7 @@ from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import some_of
 from mgarchjax.execution.progress import progress_bar
 from mgarchjax.methods.options import Method, make_plan
+from mgarchjax.results.collapse import warn_of_flaws
 from mgarchjax.results.fit import Fit
 from mgarchjax.runs.fitting import check_sample, checked_data, run_plan
 from mgarchjax.runtime.threads import parallel_map
@@ -91,6 +92,8 @@ def select(
             ConvergenceWarning,
             stacklevel=2,
         )
+    flaws = {flaw.text: flaw for fit in fits.values() for flaw in fit._flaws}
+    warn_of_flaws("Some of the fits (see status) are", list(flaws.values()), stacklevel=2)
     rows = pd.DataFrame(
         [[getattr(fit, column) for column in _COLUMNS] for fit in fits.values()],
         index=pd.Index(fits, name="model"),

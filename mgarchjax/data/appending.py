@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from mgarchjax.data.levels import check_later_returns
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.data.regressors import (
+    as_regressors,
     as_rows,
     check_dates,
     has_names,
@@ -26,9 +28,10 @@ def extended(
     # A lone unnamed column can only be the fit's own.
     named = has_names(rows) and panel.names != ("y1",)
     values = np.vstack([panel.values, in_column_order(new, panel.names, named, "The new rows")])
+    check_later_returns(panel.values, values[len(panel.values) :], panel.names)
     regressors = np.vstack([exog.values, later_regressors(exog, later_exog, len(new.values))])
     if later_exog is not None:
-        check_dates(as_panel(as_rows(later_exog, exog)), new)
+        check_dates(as_regressors(as_rows(later_exog, exog)), new)
     index = _joined_index(panel.index, new.index)
     return (
         Panel(values, panel.names, index, panel.columns),

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mgarchjax.data.frames import as_frame, check_date_order, to_float
-from mgarchjax.data.levels import looks_like_prices
+from mgarchjax.data.levels import looks_like_prices, refuse_prices
 from mgarchjax.data.wording import counted, label, named, quoted
 from mgarchjax.errors import DataError
 
@@ -61,15 +62,7 @@ def check_estimable(panel: Panel, *, min_rows: int) -> None:
     centred = series - means[:, None]
     products = centred @ centred.T
     norms = np.sqrt(products.diagonal())
-    # Returns have a mean far below their deviation, which spares them the slower test.
-    suspects = np.flatnonzero(means * np.sqrt(series.shape[1]) > 0.2 * norms)
-    prices = [panel.names[column] for column in suspects if looks_like_prices(series[column])]
-    if prices:
-        raise DataError(
-            f"The values of {named(prices)} look like prices, not returns: they are positive and "
-            "each is close to the one before. Pass 100 * np.log(prices).diff().dropna(), or read "
-            "the file with read_returns."
-        )
+    refuse_prices(list(compress(panel.names, map(looks_like_prices, series))))
     _check_full_rank(products / np.outer(norms, norms), panel.names)
 
 

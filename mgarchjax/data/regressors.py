@@ -3,17 +3,25 @@
 import numpy as np
 import pandas as pd
 
+from mgarchjax.data.frames import as_frame
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.errors import DataError
 
 _NO_COLUMNS = pd.Index([])
 
 
+def as_regressors(exog: Table) -> Panel:
+    """Unlike returns, a regressor may be true or false."""
+    frame = as_frame(exog).infer_objects()
+    dummies = [name for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
+    return as_panel(frame.astype(dict.fromkeys(dummies, float)) if dummies else frame)
+
+
 def regressors_for(panel: Panel, exog: Table | None) -> Panel:
     """The regressors of each row of `panel`; a panel without columns if there are none."""
     if exog is None:
         return Panel(panel.values[:, :0], (), panel.index, _NO_COLUMNS)
-    regressors = as_panel(exog)
+    regressors = as_regressors(exog)
     if len(regressors.values) != len(panel.values):
         raise DataError(
             f"exog has {len(regressors.values)} rows and the returns have {len(panel.values)}. "
@@ -82,7 +90,7 @@ def later_regressors(known: Panel, exog: Table | None, rows: int) -> np.ndarray:
     if not known.names:
         raise DataError("The fit has no regressors, so exog= has no use here.")
     exog = as_rows(exog, known)
-    later = as_panel(exog)
+    later = as_regressors(exog)
     if len(later.values) != rows:
         raise DataError(
             f"exog must have {rows} rows, one for each row ahead, not {len(later.values)}."

@@ -28,6 +28,7 @@ from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.inference import Inference, Uncertainty
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction
+from mgarchjax.results import collapse, long_run
 from mgarchjax.results.assessment import Assessed
 from mgarchjax.results.forecast import Forecast as Forecast
 from mgarchjax.results.forecast import (
@@ -80,8 +81,9 @@ class Fit(Assessed):
 
     @cached_property
     def status(self) -> str:
-        """Why the fit did not converge, or which bounds bind."""
-        return status.describe(self._plan, self._labels, self._estimates.at(None))[0]
+        """Why the fit did not converge, which bounds bind, and which returns put it in doubt."""
+        described = status.describe(self._plan, self._labels, self._estimates.at(None))
+        return collapse.in_doubt(described, self._flaws)[0]
 
     @property
     def nobs(self) -> int:
@@ -136,6 +138,7 @@ class Fit(Assessed):
         ]
         notes = [
             f"Status: {self.status}.",
+            *collapse.advice(self._flaws),
             f"Standard errors: {kind}.",
             *uncertainty.reasons(self._labels),
             *self._notes,
@@ -199,6 +202,9 @@ class Fit(Assessed):
         value = self._evaluate(filter_outputs.unconditional_covariance)
         if value is None:
             raise ModelError(f"{self.model!r} does not define an unconditional covariance.")
+        if np.isnan(self._plan.fixed).any():
+            returns = self._panel.values[: self._estimation_rows]
+            long_run.check_level(value, self.persistence, returns, self._panel.names)
         return value
 
     def forecast(
@@ -270,6 +276,8 @@ class Fit(Assessed):
         if not trait(self.model, Guarantees).always_definite:
             later = updated.covariance[self._estimation_rows :]
             definiteness.check_covariances(self.model, later, "rows after the estimation sample")
+        halts = [flaw for flaw in updated._flaws if flaw.rows.stop > self.nobs]
+        collapse.warn_of_flaws(f"The updated fit of {self.model!r} is", halts, stacklevel=2)
         return updated
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -331,6 +339,10 @@ class Fit(Assessed):
                 f"Estimated on the first {self._estimation_rows} rows, and filtered on since."
             )
         return notes
+
+    @cached_property
+    def _flaws(self) -> list[collapse.Flaw]:
+        return collapse.flaws_of_fit(self._plan, self._panel, self._estimation_rows)
 
     @cached_property
     def _labels(self) -> list[str]:

@@ -14,6 +14,7 @@ from mgarchjax.errors import ConvergenceWarning, DataError, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.plan import Plan
+from mgarchjax.results import collapse
 from mgarchjax.results.fit import Fit
 
 
@@ -73,7 +74,16 @@ class ManyFits:
             f"not converged: {each}" if isinstance(each, DataError) else next(fitted)
             for each in self._samples
         ]
-        return pd.Series(messages, self._keys, name="status")
+        return pd.Series(collapse.in_doubt(messages, self._flaws), self._keys, name="status")
+
+    @cached_property
+    def _flaws(self) -> list[collapse.Flaw]:
+        return [
+            flaw._replace(windows=flaw.windows + place)
+            for place, sample in enumerate(self._samples)
+            if not isinstance(sample, DataError)
+            for flaw in collapse.flaws_of_fit(self._plan, sample[0], len(sample[0].values))
+        ]
 
     @cached_property
     def _fitted(self) -> np.ndarray:
@@ -107,4 +117,10 @@ class ManyFits:
             self._estimates,
             "fits",
             lambda place: f"of sample {self._keys[self._fitted[place]]}",
+        )
+        collapse.warn_of_windows(
+            self._flaws,
+            range(len(self)),
+            f"fits of {self.model!r}",
+            lambda place: f"of sample {self._keys[place]}",
         )

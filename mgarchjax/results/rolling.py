@@ -13,6 +13,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.traits import trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.wording import label
 from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
@@ -24,6 +25,7 @@ from mgarchjax.execution.cluster import check_client
 from mgarchjax.execution.extension import carry_over, check_room, starting_from
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
+from mgarchjax.results import collapse
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.forecast import Forecast
 from mgarchjax.results.out_of_sample import OutOfSample
@@ -94,6 +96,7 @@ class Rolling(OutOfSample):
     @cached_property
     def status(self) -> pd.Series:
         messages = status.describe(self._plan, self._labels, self._estimates)
+        messages = collapse.in_doubt(messages, self._flaws)
         return pd.Series(messages, index=self._refit_dates, name="status")
 
     @cached_property
@@ -170,8 +173,18 @@ class Rolling(OutOfSample):
             "refits",
             lambda place: f"whose window ends at {self._refit_dates[first + place]}",
         )
+        collapse.warn_of_windows(
+            self._flaws,
+            range(first, self._schedule.refits),
+            f"refits of {self.model!r}",
+            lambda place: f"ending at {label(self._refit_dates[place])}",
+        )
         later = self._by_origin("covariance")[first * self._schedule.step :, 0]
         warn_of_forecasts(self.model, later)
+
+    @cached_property
+    def _flaws(self) -> list[collapse.Flaw]:
+        return collapse.flaws_of_refits(self._plan, self._panel, self._schedule)
 
     def _ahead(self, steps: int, exog: Table | None = None) -> RiskForecaster:
         return self.latest_fit._ahead(steps, exog)

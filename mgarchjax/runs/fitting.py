@@ -19,6 +19,7 @@ from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.results.collapse import warn_of_flaws
 from mgarchjax.results.fit import Fit
 from mgarchjax.runtime.revisions import users_parts
 from mgarchjax.runtime.tracing import standard_settings
@@ -135,6 +136,7 @@ def _report_faults(result: Fit) -> None:
         )
     if not result.converged:
         warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
+    warn_of_flaws(f"The fit of {result.model!r} is", result._flaws, stacklevel=3)
     for fault in result.model.mean_model.warnings(
         plan.layout.unflatten(result._estimates.theta), plan.dim
     ):

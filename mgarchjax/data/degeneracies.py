@@ -1,0 +1,109 @@
+"""Stretches of returns on which a likelihood's maximum says nothing true about the variance.
+
+All windows are judged at once, from running sums, so a rolling run pays next to nothing. A missing
+entry (NaN) is neither a move nor the lack of one.
+"""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+# A t fit collapses once about half the returns are zero.
+_STILL_SHARE = 0.45
+# Zeros in fewer spells than this are halts, and not the work of a coarse tick.
+_FEWEST_SPELLS = 5
+# By then a fitted volatility has lost up to two fifths, and after 30 rows it can be zero.
+_SHORTEST_HALT = 15
+# A dominant return has a third of its window's sum of squares. These bound what that asks of it in
+# short and in long windows, in standard deviations of the other rows.
+_LEAST_SIZE, _SUFFICIENT_SIZE = 10, 22
+# A return that follows other large ones is no surprise to the model.
+_RECENT_ROWS = 20
+
+
+class Kind(Enum):
+    COARSE_TICKS = auto()
+    HALT = auto()
+    DOMINANT_RETURN = auto()
+
+
+class Degeneracy(NamedTuple):
+    """`rows` are those at fault, and `windows` lists the windows that they spoil.
+
+    `size` is the share of zeros, the length of the halt, or the return in standard deviations.
+    """
+
+    kind: Kind
+    column: int
+    rows: range
+    size: float
+    windows: np.ndarray
+
+
+class Spans(NamedTuple):
+    """Each window is estimated on the rows from `begins` to `ends`, and filters on to `reaches`."""
+
+    begins: np.ndarray
+    ends: np.ndarray
+    reaches: np.ndarray
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        running = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values, 0, out=running[1:])
+        return running[self.ends] - running[self.begins]
+
+
+def degeneracies(values: np.ndarray, spans: Spans, gaussian: np.ndarray) -> list[Degeneracy]:
+    """`gaussian` marks the columns whose variance is fitted under the normal distribution."""
+    repeats = values[1:] == values[:-1]
+    found = []
+    for column in np.flatnonzero(repeats.sum(0) >= _FEWEST_SPELLS).tolist():
+        found += _still_prices(column, values[:, column], repeats[:, column], spans)
+    if gaussian.any():
+        found += _dominant_returns(values, spans, gaussian)
+    return found
+
+
+def _still_prices(
+    column: int, series: np.ndarray, repeats: np.ndarray, spans: Spans
+) -> Iterator[Degeneracy]:
+    # In demeaned or gross returns, a price that stands still gives another number than zero.
+    repeated, times = np.unique(series[1:][repeats], return_counts=True)
+    still = series == repeated[times.argmax()]
+    shares = spans.sums(still) / np.maximum(spans.sums(~np.isnan(series)), 1)
+    spells = spans.sums(still & ~np.append(False, repeats))
+    coarse = (shares >= _STILL_SHARE) & (spells >= _FEWEST_SPELLS)
+    if len(windows := np.flatnonzero(coarse)):
+        worst = windows[shares[windows].argmax()]
+        rows = range(spans.begins[worst], spans.ends[worst])
+        yield Degeneracy(Kind.COARSE_TICKS, column, rows, shares[worst], windows)
+
+    runs = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2) + [0, 1]
+    for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_HALT].tolist():
+        overlaps = np.minimum(spans.reaches, stop) - np.maximum(spans.begins, first)
+        if len(windows := np.flatnonzero((overlaps >= _SHORTEST_HALT) & ~coarse)):
+            yield Degeneracy(Kind.HALT, column, range(first, stop), stop - first, windows)
+
+
+def _dominant_returns(
+    values: np.ndarray, spans: Spans, gaussian: np.ndarray
+) -> Iterator[Degeneracy]:
+    seen = ~np.isnan(values)
+    centres = np.where(seen, values, 0).sum(0) / np.maximum(seen.sum(0), 1)
+    squares = np.where(seen, values - centres, 0) ** 2
+    sums, others = spans.sums(squares), np.maximum(spans.sums(seen) - 1, 1)
+    needed = np.minimum(np.maximum(others / 2, _LEAST_SIZE**2), _SUFFICIENT_SIZE**2)
+    # Past this limit, a square is `needed` times the mean of the others.
+    limits = np.where(gaussian & (others > _RECENT_ROWS), sums * needed / (needed + others), np.inf)
+    for row, column in np.argwhere(squares > limits.min(0)).tolist():
+        square, recent = squares[row, column], np.s_[max(row - _RECENT_ROWS, 0) : row, column]
+        if square * seen[recent].sum() < _LEAST_SIZE**2 * squares[recent].sum():
+            continue
+        inside = (spans.begins <= row) & (row < spans.ends)
+        if len(windows := np.flatnonzero(inside & (square > limits[:, column]))):
+            place = windows[0], column
+            rest = max(sums[place] - square, np.finfo(float).eps * square) / others[place]
+            size = (square / rest) ** 0.5
+            yield Degeneracy(Kind.DOMINANT_RETURN, column, range(row, row + 1), size, windows)
