@@ -4,17 +4,20 @@ import difflib
 import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mgarchjax.analysis.bootstrap import bootstrap_pvalue, null_samples, refitted_statistics
 from mgarchjax.analysis.selection import NESTING_TOLERANCE
 from mgarchjax.core import nesting
 from mgarchjax.core.nesting import MatrixLags, Shape
 from mgarchjax.core.traits import Normalised, trait
-from mgarchjax.declarations.description import check_choice
+from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.errors import InferenceWarning, ModelError
 from mgarchjax.estimation.status import some_of
 from mgarchjax.evaluation.result import HypothesisTest
@@ -25,9 +28,10 @@ Restrictions = str | Sequence[str] | Mapping[str, float] | Callable[[pd.Series],
 # The step of the central differences, in each parameter's unit.
 _STEP = 1e-6
 _REDUNDANT = 1e-10
+_AT_THE_LIMIT = 1e-8
 
 
-def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust") -> HypothesisTest:
+def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust", bootstrap: int = 0, seed: int = 0) -> HypothesisTest:
     """Test r(θ) = 0 by r′(RVR′)⁻¹r ~ χ², where R is the Jacobian of r and V is `param_cov(kind)`.
 
     Args:
@@ -35,12 +39,34 @@ def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust") -> 
         restrictions: A label or a list of labels that are zero under the null; values by label;
             or a function of `fit.params` whose one or more results are zero under the null.
         kind: As for `Fit.stderr`.
+        bootstrap: In place of χ², take the p-value from this many refits, such as 199, to samples
+            that are simulated under the null from resampled residuals.
+        seed: For those samples.
     """
+    check_count("bootstrap", bootstrap)
+    check_count("seed", seed)
+    test = _wald(fit, restrictions, kind)
+    if callable(restrictions):
+        if bootstrap:
+            raise ModelError("The bootstrap refits under the null, so give that as values by label.")
+        return test
+    null = _values_by_label(restrictions)
+    if not bootstrap:
+        values = np.array([null.get(label, np.nan) for label in fit._labels])
+        if labels := _on_boundary(fit, values):
+            _warn_of_boundary(f"The null for {some_of(labels)} lies on the boundary", "Wald statistic")
+        return test
+    samples = null_samples(fit, null, bootstrap, seed)
+    statistics = refitted_statistics(fit, samples, lambda each: _wald(each, null, kind).statistic)
+    return replace(test, pvalue=bootstrap_pvalue(test.statistic, statistics))
+
+
+def _wald(fit: Fit, restrictions: Restrictions, kind: str) -> HypothesisTest:
     _check_converged(fit, "The fit")
     if callable(restrictions):
         distances, jacobian = _linearised(fit, restrictions)
     else:
-        distances, jacobian = _by_label(fit, restrictions)
+        distances, jacobian = _by_label(fit, _values_by_label(restrictions))
     involved = np.flatnonzero(jacobian.any(0))
     if fixed := [fit._labels[i] for i in involved if np.isfinite(fit._plan.fixed[i])]:
         raise ModelError(f"{some_of(fixed)} was fixed, not estimated, so it cannot be tested.")
@@ -61,7 +87,24 @@ def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust") -> 
     return HypothesisTest.chi_square(statistic, len(ratios))
 
 
-def _by_label(fit: Fit, restrictions: Any) -> tuple[np.ndarray, np.ndarray]:
+def _on_boundary(fit: Fit, values: np.ndarray) -> list[str]:
+    """The free parameters of `fit` that these values, NaN where none is given, put on a limit."""
+    layout, fixed = fit._plan.layout, fit._plan.fixed
+    point = np.where(np.isnan(values), fixed, values) / fit._estimates.units
+    reached = compress(layout.limits, layout.slack(point) < _AT_THE_LIMIT)
+    places = {place for limit in reached for place in limit.positions if np.isnan(fixed[place])}
+    return [fit._labels[place] for place in sorted(places)]
+
+
+def _warn_of_boundary(fault: str, statistic: str) -> None:
+    warnings.warn(
+        f"{fault}, where the {statistic} is not χ², so the p-value is only a guide.",
+        InferenceWarning,
+        stacklevel=3,
+    )
+
+
+def _values_by_label(restrictions: Any) -> dict[str, float]:
     if isinstance(restrictions, str):
         restrictions = [restrictions]
     try:
@@ -74,6 +117,10 @@ def _by_label(fit: Fit, restrictions: Any) -> tuple[np.ndarray, np.ndarray]:
             "restrictions must be labels, finite values by label, or a function of the "
             f"parameters, not {restrictions!r}."
         )
+    return values
+
+
+def _by_label(fit: Fit, values: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
     for label in values:
         if label not in fit._labels:
             close = difflib.get_close_matches(str(label), fit._labels) or fit._labels[:3]
@@ -105,7 +152,7 @@ def _linearised(
 
 
 def spillover_test(
-    fit: Fit, source: Hashable, target: Hashable, *, channel: str = "variance", kind: str = "robust"
+    fit: Fit, source: Hashable, target: Hashable, *, channel: str = "variance", kind: str = "robust", bootstrap: int = 0, seed: int = 0
 ) -> HypothesisTest:
     """A Wald test of the null that the past of one column has no direct effect on another.
 
@@ -113,7 +160,8 @@ def spillover_test(
         fit: A fit of full BEKK or VEC for the variance, or one with a full VAR or VARMA mean.
         source, target: The names of the two columns.
         channel: Test the effect on the target's "variance", on its "mean", or on "both".
-        kind: As for `Fit.stderr`.
+        kind, bootstrap, seed: As for `wald_test`. Under heavy tails χ² rejects a true null too
+            often, which the bootstrap mends.
     """
     check_choice("channel", channel, ("variance", "mean", "both"))
     _check_converged(fit, "The fit")
@@ -144,7 +192,8 @@ def spillover_test(
             links[: trait(model, Normalised).normalised_entries().get(name, 0)] = False
             places += layout.positions(name)[links].tolist()
     free = [place for place in places if fit._plan.fixed[place] != 0]
-    return wald_test(fit, [fit._labels[place] for place in free or places], kind=kind)
+    labels = [fit._labels[place] for place in free or places]
+    return wald_test(fit, labels, kind=kind, bootstrap=bootstrap, seed=seed)
 
 
 def _column(fit: Fit, name: Hashable) -> int:
@@ -186,13 +235,12 @@ def likelihood_ratio_test(restricted: Fit, unrestricted: Fit) -> HypothesisTest:
             f"The unrestricted fit scores {-gain:.3g} below the restricted one, so it is on a low "
             "peak or does not contain it. mg.select starts each model from those it contains."
         )
+    fixed = dict(zip(restricted._labels, restricted._plan.fixed, strict=True))
+    values = np.array([fixed.get(label, np.nan) for label in unrestricted._labels])
     if nested and nesting.adds_terms(large, small, dim):
-        warnings.warn(
-            f"{small!r} lies on the boundary of {large!r}, where the likelihood ratio is not χ², "
-            "so the p-value is only a guide.",
-            InferenceWarning,
-            stacklevel=2,
-        )
+        _warn_of_boundary(f"{small!r} lies on the boundary of {large!r}", "likelihood ratio")
+    elif labels := _on_boundary(unrestricted, values):
+        _warn_of_boundary(f"{some_of(labels)} is fixed on the boundary", "likelihood ratio")
     return HypothesisTest.chi_square(2 * max(gain, 0), df)
 
 

@@ -115,6 +115,13 @@ class Normalised:
         return []
 
 
+class Auxiliary:
+    """Parameters that only steer a first stage. The likelihood has none, so AIC counts none."""
+
+    def auxiliary_parameters(self, dim: int) -> set[str]:
+        return set()
+
+
 class NudgedMoments:
     """Targets whose rows' effects are correlated, which standard errors must allow for."""
 

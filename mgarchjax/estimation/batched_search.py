@@ -137,7 +137,8 @@ def search_waves(
         chain, place = jnp.divmod(task.window, width)
         own = _at(orders, chain)._replace(
             seed=orders.seed[chain, place],
-            first_start=task.first_start,
+            rival=_at(orders.rival, (chain, place)),
+            first_start=orders.first_start[chain] + task.first_start,
             start_count=task.start_count,
         )
         # Neighbours try different starts first.

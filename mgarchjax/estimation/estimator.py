@@ -14,7 +14,7 @@ from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Penalised, trait
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.estimation.estimates import AT_PENALTY, Estimates
+from mgarchjax.estimation.estimates import AT_PENALTY, PEAKS, Estimates
 from mgarchjax.estimation.plan import Estimator, Plan, Stage
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.estimation.windows import Batch, Chains, map_windows
@@ -75,6 +75,8 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
     _compile_together(stages, plan, batch)
     for stage in stages:
         estimates.loglik = None
+        if isinstance(stage, LikelihoodStage):
+            estimates.details.pop(PEAKS, None)
         stage.run(plan, batch, estimates)
     if type(plan.model).canonical is not Model.canonical:
         theta = _canonical((plan.model, plan.dim, plan.regressors), estimates.theta)

@@ -11,6 +11,7 @@ from mgarchjax.core.traits import Normalised, trait
 from mgarchjax.declarations.description import check_choice
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation.estimates import Block, Estimates
+from mgarchjax.estimation.identification import FEWEST_EVENTS, of_rare_events, unfed_memories
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import binding_limits, some_of
 
@@ -26,6 +27,8 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     on_bound: np.ndarray
     flat: np.ndarray
+    unfed: np.ndarray
+    rare: np.ndarray
 
     def reasons(self, labels: Sequence[str]) -> list[str]:
         causes = (
@@ -36,6 +39,16 @@ class Uncertainty(NamedTuple):
             (
                 self.flat,
                 "the likelihood is flat or not concave there, so the data do not pin it down",
+            ),
+            (
+                self.unfed,
+                "the shocks' weight is within noise of zero, and without it the memory is not "
+                "identified",
+            ),
+            (
+                self.rare,
+                f"its regressor marks fewer than {FEWEST_EVENTS} rows, too few to show their own "
+                "variance; kind='hessian' takes that from the model",
             ),
         )
         return [
@@ -64,6 +77,13 @@ class Inference:
             for stage in plan.deciding_stages
             for block in stage.equations(plan, estimates.theta, sample)
         ]
+        self._rare = of_rare_events(layout, sample) & self._free
+        self._unfed, point = np.zeros(layout.size, bool), estimates.theta / self._units
+        for slots, jacobian, *_ in self._blocks:
+            curvature = -jacobian[:, slots] * np.outer(self._units[slots], self._units[slots])
+            if np.isfinite(curvature).all():
+                for memory in unfed_memories(layout, slots, point, curvature, self._free):
+                    self._unfed[memory] = self._free[memory]
         self._normals = layout.normals(binding_limits(layout, estimates, plan.fixed))
         for weights in trait(plan.model, Normalised).normalisations(plan.dim):
             normal = np.zeros(layout.size)
@@ -99,14 +119,16 @@ class Inference:
             jacobians.append(basis.T @ np.nan_to_num(jacobian))
             terms.append(scores)
 
+        unfed = self._unfed & ~(on_bound | flat)
+        rare = self._rare & ~(on_bound | flat) & (kind != "hessian")
         covariance = np.full((size, size), np.nan)
         if self._blocks:
             basis = np.hstack(bases)
             influence = basis @ np.linalg.solve(np.vstack(jacobians) @ basis, np.hstack(terms).T)
-            influence[on_bound | flat | ~self._free] = np.nan
+            influence[on_bound | flat | unfed | rare | ~self._free] = np.nan
             influence *= self._units[:, None]
             covariance = influence @ influence.T
-        return Uncertainty(covariance, on_bound, flat)
+        return Uncertainty(covariance, on_bound, flat, unfed, rare)
 
     def _directions(self, block: Block, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
         """A basis of the moves that keep to the binding limits and that the data can judge."""

@@ -1,6 +1,6 @@
 """The local optima that a search has found in one window."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.optimisers.quasi_newton import Solution, Status
+from mgarchjax.runtime.programs import Values
 
 KEPT = 4
 # In log-likelihood: two peaks this close are one.
@@ -18,12 +19,13 @@ _MERGE = 0.3
 
 
 class Peaks(NamedTuple):
-    """A few local optima. An empty place has an infinite value."""
+    """A few local optima, and how many climbs reached each. An empty place's value is infinite."""
 
     points: Array
     inverse_curvatures: Array
     values: Array
     statuses: Array
+    starts: Array
 
     @classmethod
     def none(cls, size: int) -> "Peaks":
@@ -32,6 +34,7 @@ class Peaks(NamedTuple):
             jnp.zeros((KEPT, size, size)),
             jnp.full(KEPT, jnp.inf, float),
             jnp.full(KEPT, Status.NOT_FINITE, int),
+            jnp.zeros(KEPT, int),
         )
 
     def best(self) -> "Peaks":
@@ -44,24 +47,26 @@ class Peaks(NamedTuple):
         ranks = ranking(self.values, self.statuses)
         place = jnp.where(twins.any(), jnp.argmax(twins), jnp.argmax(ranks))
         beaten = ranking(solution.value, solution.status) < ranks
-        replaced = (jnp.arange(KEPT) == place) & beaten
-        new = (solution.point, solution.inverse_curvature, solution.value, solution.status)
-        return Peaks(
+        here = jnp.arange(KEPT) == place
+        new = (solution.point, solution.inverse_curvature, solution.value, solution.status, 1)
+        peaks = Peaks(
             *(
-                jnp.where(jnp.expand_dims(replaced, range(1, old.ndim)), value, old)
+                jnp.where(jnp.expand_dims(here & beaten, range(1, old.ndim)), value, old)
                 for value, old in zip(new, self, strict=True)
             )
         )
+        return peaks._replace(starts=jnp.where(here & twins, self.starts + 1, peaks.starts))
 
     def best_among(self, places: Array) -> "Peaks":
         """The best distinct peaks at these places, in a list of any length."""
         values, order = self.values[places], jnp.arange(len(places))
         ranks = jnp.asarray(ranking(values, self.statuses[places]))
         ahead = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & (order < order[:, None]))
-        repeated = (ahead & (jnp.abs(values - values[:, None]) < _SAME_PEAK)).any(1)
+        twins = jnp.abs(values - values[:, None]) < _SAME_PEAK
+        repeated, starts = (ahead & twins).any(1), (twins * self.starts[places]).sum(1)
         chosen = jnp.argsort(jnp.where(repeated, jnp.inf, ranks))[:KEPT]
         kept = jax.tree.map(lambda leaf: leaf[places[chosen]], self)
-        return kept._replace(values=jnp.where(repeated[chosen], jnp.inf, kept.values))
+        return kept._replace(values=jnp.where(repeated[chosen], jnp.inf, kept.values), starts=starts[chosen])
 
     def leads_to(self, point: Vector, value: Scalar, gradient: Vector) -> Array:
         """Which peaks lie just uphill of a point, at the top of the parabola through it."""
@@ -73,3 +78,34 @@ class Peaks(NamedTuple):
 def ranking(value: np.ndarray | Array, status: np.ndarray | Array) -> np.ndarray | Array:
     """Lower is better. Among equal likelihoods, a search that converged wins."""
     return value + _SAME_PEAK * (status != Status.CONVERGED)
+
+
+class PeakList(NamedTuple, Generic[Values]):
+    """Peaks in the data's units, along the last axis of `loglik`. An empty place has no starts."""
+
+    theta: Values
+    loglik: Values
+    starts: Values
+    status: Values
+
+
+def distinct(peaks: PeakList, most: int) -> PeakList:
+    """Each row's peaks, best first, with twins as one. Only the best may not have converged."""
+    ranks = np.where(peaks.starts > 0, ranking(-peaks.loglik, peaks.status), np.inf)
+    rows = np.arange(len(ranks))[:, None]
+    theta, loglik, starts, status = (each[rows, ranks.argsort(kind="stable")] for each in peaks)
+    loglik = np.where(starts > 0, loglik, np.nan)
+    at_best = np.abs(loglik - loglik[:, :1]) < _SAME_PEAK
+    kept = (starts > 0) & (at_best | (status == Status.CONVERGED))
+    row, place = np.nonzero(kept)
+    new = (place == 0) | (np.abs(np.diff(loglik[kept], prepend=np.inf)) >= _SAME_PEAK)
+    number = np.cumsum(new)
+    number -= np.maximum.accumulate(np.where(place == 0, number, 0))
+    listed = PeakList(
+        *(np.zeros((len(ranks), most, *each.shape[2:]), each.dtype) for each in peaks)
+    )
+    first, room = new & (number < most), number < most
+    for table, values in zip(listed, (theta, loglik, 0 * starts, status), strict=True):
+        table[row[first], number[first]] = values[row[first], place[first]]
+    np.add.at(listed.starts, (row[room], number[room]), starts[kept][room])
+    return listed

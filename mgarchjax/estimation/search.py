@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +20,7 @@ from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
 from mgarchjax.core.sample import Sample, Transform
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.objective import constant_moments, problem_of
-from mgarchjax.estimation.peaks import KEPT, Peaks, ranking
+from mgarchjax.estimation.peaks import KEPT, PeakList, Peaks, ranking
 from mgarchjax.estimation.windows import Chains, scan_windows
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, vecmat
 from mgarchjax.optimisers.quasi_newton import Abandon, Problem, Solution, Status
@@ -30,6 +31,7 @@ from mgarchjax.runtime.programs import Program, Values
 _RIVAL_RANGE = 6.0
 # Evaluations to spend on other starts, for each unit of log-likelihood that the best peak moved.
 _JOLT = 60
+_ROUGH, _K = 0.02, 20
 
 # A local optimiser, with the arguments of `quasi_newton.minimise`. It must be hashable.
 Solver = Callable[[Problem, Vector, Matrix, Array, Scalar, Abandon], Solution]
@@ -56,6 +58,7 @@ class Orders(NamedTuple, Generic[Values]):
         recheck: Evaluations a window to spend on trying starts again. If infinite, the windows are
             unrelated, and each is searched afresh.
         tolerance: Stop when a Newton step promises less log-likelihood than this.
+        rival: For each window, a log-likelihood. A climb that will end below it is dropped.
     """
 
     earlier: Values | None
@@ -65,6 +68,12 @@ class Orders(NamedTuple, Generic[Values]):
     start_count: Values
     recheck: Values
     tolerance: Values
+    rival: Values | None = None
+
+    def at(self, place: Array) -> "Orders":
+        """One window's, given its chain's."""
+        rival = None if self.rival is None else self.rival[place]
+        return self._replace(seed=self.seed[place], rival=rival)
 
 
 class Found(NamedTuple, Generic[Values]):
@@ -73,13 +82,14 @@ class Found(NamedTuple, Generic[Values]):
     loglik: Values
     status: Values
     evaluations: Values
+    peaks: PeakList | None = None
 
 
 def best_of(found: Found) -> Found:
     """Reduce the first axis, of chains that tried different starts, to the best for each window."""
     ranks = ranking(-np.nan_to_num(found.loglik, nan=-np.inf), found.status)
     place = (ranks.argmin(0), *np.indices(ranks.shape[1:], sparse=True))
-    best = Found(*(field[place] for field in found))
+    best = jax.tree.map(lambda field: field[place], found)
     return best._replace(evaluations=found.evaluations.sum(0))
 
 
@@ -93,13 +103,21 @@ class Memory(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """A window's search between two climbs. `waiting` has the values of the peaks yet to climb."""
+    """A window's search between two climbs.
+
+    Attributes:
+        waiting: The values of the peaks yet to climb.
+        in_chain: Whether lower peaks matter only as rivals for the next window.
+        rival: A value that a climb must be able to get below.
+    """
 
     waiting: Array
     found: Peaks
     starts_tried: Array
     credit: Scalar
     evaluations: Array
+    in_chain: Array
+    rival: Scalar
 
     @property
     def cold(self) -> Array:
@@ -108,13 +126,14 @@ class Progress(NamedTuple):
     def abandon(self, point: Vector, value: Scalar, gradient: Vector, gain: Scalar) -> Array:
         # A rival is followed only closely enough to know that it has not overtaken the best.
         behind = (gain < 0.02) & (value - 20 * gain > self.found.values.min() + 0.1)
-        return behind | self.found.leads_to(point, value, gradient).any()
+        hopeless = (gain < _ROUGH) & (value - _K * gain > self.rival)
+        return (self.in_chain & behind) | hopeless | self.found.leads_to(point, value, gradient).any()
 
     def after(self, solution: Solution) -> "Progress":
         abandoned = solution.status == Status.ABANDONED
         copy_of = abandoned & self.found.leads_to(solution.point, solution.value, solution.gradient)
         jolt = jnp.nan_to_num(jnp.where(self.evaluations == 0, _JOLT * solution.improvement, 0))
-        return Progress(
+        return self._replace(
             waiting=jnp.where(jnp.arange(KEPT) == jnp.argmin(self.waiting), jnp.inf, self.waiting),
             found=self.found.with_solution(solution, copy_of),
             starts_tried=self.starts_tried + self.cold,
@@ -166,6 +185,12 @@ class Window(NamedTuple):
             jnp.where(finite, self.jacobian - best.values, jnp.nan),
             jnp.where(self.usable, best.statuses, Status.DEGENERATE),
             evaluations,
+            PeakList(
+                jnp.where(jnp.isnan(fixed), peaks.points * self.units, fixed),
+                self.jacobian - peaks.values,
+                jnp.where(jnp.isfinite(peaks.values), peaks.starts, 0),
+                peaks.statuses,
+            ),
         )
 
 
@@ -189,7 +214,9 @@ class Climbs(NamedTuple):
         waiting = jnp.where(in_range & jnp.isfinite(recheck), known.values, jnp.inf)
         credit = jnp.where(jnp.isfinite(waiting).any(), self.memory.credit + recheck, jnp.inf)
         zero = jnp.zeros((), int)
-        return Progress(waiting, Peaks.none(len(self.window.units)), zero, credit, zero)
+        rival = self.window.jacobian - (-jnp.inf if self.orders.rival is None else self.orders.rival)
+        none = Peaks.none(len(self.window.units))
+        return Progress(waiting, none, zero, credit, zero, jnp.isfinite(recheck), rival)
 
     def unfinished(self, progress: Progress) -> Array:
         lost = progress.found.best().statuses != Status.CONVERGED
@@ -221,9 +248,7 @@ def search_chains(search: Search, chains: Chains, orders: Orders) -> Found:
         earlier = None if orders.earlier is None else orders.earlier[place]
         window = Window.of(search, chain.sample(place, search.length), earlier)
         points = partial(starting_vectors, search.model, window.sample, window.units)
-        climbs = Climbs(
-            search.model, window, orders._replace(seed=orders.seed[place]), memory, points
-        )
+        climbs = Climbs(search.model, window, orders.at(place), memory, points)
         problem, first = climbs.problem, climbs.opening()
 
         def climb(progress: Progress) -> Progress:

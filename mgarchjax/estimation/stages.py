@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,7 +19,9 @@ from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.batched_search import search_in_lanes
 from mgarchjax.estimation.equations import formula_derivatives, score_derivatives
-from mgarchjax.estimation.estimates import Block, Estimates
+from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Block, Estimates
+from mgarchjax.estimation.exploration import Exploration, most_peaks
+from mgarchjax.estimation.peaks import KEPT, PeakList, distinct
 from mgarchjax.estimation.plan import Plan, Stage
 from mgarchjax.estimation.search import Found, Orders, Search, best_of, search_chains
 from mgarchjax.estimation.windows import Batch, Chains, map_windows, run_chains
@@ -29,7 +32,6 @@ from mgarchjax.runtime.threads import parallel_map
 # univariate fit pass at first order to the next stage, so it (True) gets the tighter value.
 _SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
 _CHAIN_TOLERANCE = {True: 1e-6, False: 1e-5}
-_START_GROUPS = 2
 
 
 class LikelihoodStage(Stage):
@@ -107,23 +109,56 @@ def _slots(stage: LikelihoodStage, whole: Layout, regressors: int) -> np.ndarray
 
 def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estimates) -> None:
     slots = stage.slots(plan)
-    parts, size = slots.shape
-    chains = batch.chains
     given = np.isfinite(plan.start[slots])
-    start_count = stage.model.start_count(1 if stage.columns else plan.dim) + int(given.any())
-    if given.any() and (given | np.isfinite(plan.fixed[slots])).all() and batch.single:
-        start_count = 1
-    start_count = plan.starts or start_count
-    # One window has no other work to share out, so its starts go to different cores. The split
-    # is the same on every machine, because a start can end early on meeting another's peak.
-    groups = (
-        min(_START_GROUPS, start_count)
-        if batch.single and parts == 1 and not batch.lanes.batched
-        else 1
-    )
-    edges = -(-start_count * np.arange(groups + 1) // groups)
+    starts = plan.starts
+    if given.any() and (given | np.isfinite(plan.fixed[slots])).all() and batch.unrelated:
+        starts = starts or 1
+    count = starts or stage.model.start_count(1 if stage.columns else plan.dim) + int(given.any())
+    whole = plan.model if stage.transform else None
+    search = Search(stage.model, plan.solver, batch.length, stage.transform, whole)
 
-    group, part, chain = np.indices((groups, parts, len(chains.counts))).reshape(3, -1)
+    def run(chains: Chains, orders: Orders, starts: int) -> Found:
+        if batch.lanes.batched:
+            return search_in_lanes(search, batch._replace(chains=chains), orders, starts)
+        return run_chains(search_chains, search, chains, orders, batch.lanes)
+
+    chains, orders = _searches(stage, plan, batch, estimates)
+    edges = _start_groups(count, batch, len(slots))
+    group, chain = np.indices((len(edges) - 1, len(chains.counts))).reshape(2, -1)
+    copies, shares = jax.tree.map(lambda leaf: leaf[chain], (chains, orders))
+    shares = shares._replace(first_start=edges[group], start_count=np.diff(edges)[group])
+    found = jax.tree.map(
+        lambda leaf: leaf.reshape(len(edges) - 1, chains.counts.size, *leaf.shape[2:]),
+        run(copies, shares, count),
+    )
+    best = best_of(found._replace(peaks=None))
+    shape = (len(slots), *batch.chains.counts.shape)
+    if batch.unrelated:
+        layout = stage.layout(plan.dim, plan.regressors)
+        pooled = PeakList(*(np.concatenate(list(each), 1) for each in found.peaks))
+        peaks = distinct(pooled, most_peaks(stage.model, layout.dim, count))
+        # A seeded stage only refines what the stages before it have searched for.
+        if not (starts or stage.seeded):
+            same_shape = batch.lanes.batched
+            Exploration(stage.model, layout, chains, orders, run, same_shape, best, peaks).go_on(count)
+        _record(jax.tree.map(lambda leaf: leaf.reshape(*shape, -1), peaks), count, slots, estimates)
+    best = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), best)
+
+    estimates.theta[..., slots] = np.moveaxis(best.theta, 0, 2)
+    estimates.units[..., slots] = np.moveaxis(best.units, 0, 2)
+    estimates.status[..., slots] = np.moveaxis(best.status, 0, 2)[..., None]
+    estimates.evaluations += best.evaluations.sum(0)
+    if stage.complete and not trait(stage.model, Penalised).penalised:
+        estimates.loglik = best.loglik[0]
+
+
+def _searches(
+    stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estimates
+) -> tuple[Chains, Orders]:
+    """A chain and its orders for each part of the stage and each chain of the batch."""
+    slots, chains = stage.slots(plan), batch.chains
+    parts, size = slots.shape
+    part, chain = np.indices((parts, len(chains.counts))).reshape(2, -1)
     if stage.columns:
         returns = chains.returns[chain, :, np.array(stage.columns)[part]][..., None]
     else:
@@ -135,42 +170,43 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
         seed = np.where(
             np.isnan(seed), estimates.theta[..., slots].transpose(0, 2, 1, 3)[chain, part], seed
         )
-    univariate = returns.shape[-1] == 1
-    tolerance = _SINGLE_TOLERANCE[univariate] if batch.single else _CHAIN_TOLERANCE[univariate]
+    dim = returns.shape[-1]
+    tolerance = (_SINGLE_TOLERANCE if batch.unrelated else _CHAIN_TOLERANCE)[dim == 1]
+    recheck = np.inf if batch.unrelated else trait(stage.model, SearchHints).recheck_budget(dim, size)
     orders = Orders(
         earlier=estimates.theta[chain] if stage.transform else None,
         seed=seed,
         fixed=plan.fixed[slots][part],
-        first_start=edges[group],
-        start_count=np.diff(edges)[group],
-        recheck=np.full(
-            len(chain),
-            np.inf
-            if batch.unrelated
-            else trait(stage.model, SearchHints).recheck_budget(returns.shape[-1], size),
-        ),
+        first_start=np.zeros(len(chain), int),
+        start_count=np.ones(len(chain), int),
+        recheck=np.full(len(chain), recheck),
         tolerance=np.full(len(chain), tolerance),
+        rival=np.full(seed.shape[:2], -np.inf),
     )
-    search = Search(
-        stage.model,
-        plan.solver,
-        batch.length,
-        stage.transform,
-        plan.model if stage.transform else None,
-    )
-    tasks = Chains(returns, chains.exog[chain], chains.offsets[chain], chains.counts[chain])
-    if batch.lanes.batched:
-        found = search_in_lanes(search, batch._replace(chains=tasks), orders, start_count)
-    else:
-        found = run_chains(search_chains, search, tasks, orders, batch.lanes)
-    best = best_of(Found(*(each.reshape(groups, parts, -1, *each.shape[1:]) for each in found)))
+    return Chains(returns, chains.exog[chain], chains.offsets[chain], chains.counts[chain]), orders
 
-    estimates.theta[..., slots] = np.moveaxis(best.theta, 0, 2)
-    estimates.units[..., slots] = np.moveaxis(best.units, 0, 2)
-    estimates.status[..., slots] = np.moveaxis(best.status, 0, 2)[..., None]
-    estimates.evaluations += best.evaluations.sum(0)
-    if stage.complete and not trait(stage.model, Penalised).penalised:
-        estimates.loglik = best.loglik[0]
+
+def _start_groups(count: int, batch: Batch, parts: int) -> np.ndarray:
+    """The edges of the groups of starts that go to different cores.
+
+    They are the same on every machine, because a start can end early on meeting another's peak. A
+    group is small enough to keep every peak that it finds, and a lone search has at least two.
+    """
+    groups = 1
+    if batch.unrelated and not batch.lanes.batched:
+        groups = max(-(-count // KEPT), min(2, count) if batch.single and parts == 1 else 1)
+    return -(-count * np.arange(groups + 1) // groups)
+
+
+def _record(peaks: PeakList, tried: int, slots: np.ndarray, estimates: Estimates) -> None:
+    """The first axis of `peaks` is the stage's parts, whose lower peaks are listed together."""
+    lone = estimates.details.setdefault(LONE_PEAK, np.zeros(estimates.theta.shape, bool))
+    lone[..., slots] = np.moveaxis((peaks.starts[..., :1] == 1) & (tried > 1), 0, 2)
+    gaps = np.where(peaks.starts > 0, peaks.loglik - peaks.loglik[..., :1], -np.inf)
+    table = np.stack([gaps, peaks.starts], -1)
+    table = np.concatenate([table[..., :1, :].min(0), *table[..., 1:, :]], -2)
+    order = np.argsort(-table[..., :1], -2, kind="stable")[..., : gaps.shape[-1], :]
+    estimates.details[PEAKS] = np.take_along_axis(table, order, -2)
 
 
 class MomentStage(Stage):

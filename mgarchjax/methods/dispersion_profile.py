@@ -96,7 +96,7 @@ class DispersionProfile(LikelihoodStage):
         )
         repeated = Chains(*(field[chain] for field in chains))
         found = run_chains(_search_chains, (plan.model, batch.length), repeated, tasks, batch.lanes)
-        best = best_of(Found(*(each.reshape(starts, -1, *each.shape[1:]) for each in found)))
+        best = best_of(jax.tree.map(lambda each: each.reshape(starts, -1, *each.shape[1:]), found))
         estimates.theta[:], estimates.units[:] = best.theta, best.units
         estimates.status[:] = best.status[..., None]
         estimates.evaluations += best.evaluations

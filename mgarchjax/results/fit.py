@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import Commentary, Guarantees, Normalised, trait
+from mgarchjax.core.traits import Auxiliary, Commentary, Guarantees, Normalised, trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import later_regressors
@@ -24,7 +24,8 @@ from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.distributions.laws import LAWS
 from mgarchjax.errors import InferenceWarning, ModelError
 from mgarchjax.estimation import definiteness, filter_outputs, status
-from mgarchjax.estimation.estimates import Estimates
+from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Estimates
+from mgarchjax.estimation.identification import switched_off
 from mgarchjax.estimation.inference import Inference, Uncertainty
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction
@@ -40,6 +41,7 @@ from mgarchjax.results.forecast import (
 from mgarchjax.results.predictions import Predictions, correlations_of
 from mgarchjax.results.risk.forecaster import DRAWS, METHODS
 from mgarchjax.results.scenarios import FittedLaw, Simulation, Stretch
+from mgarchjax.results.search_notes import peak_table, search_notes
 from mgarchjax.results.summary import number_text, summary_text
 
 
@@ -91,10 +93,13 @@ class Fit(Assessed):
 
     @property
     def num_params(self) -> int:
-        """The parameters that were estimated, and the targeted moments."""
-        dim, free = self._plan.dim, int(np.isnan(self._plan.fixed).sum())
+        """The parameters that were estimated and act on the likelihood, and the targets."""
+        dim, layout, fixed = self._plan.dim, self._plan.layout, self._plan.fixed
+        counted = np.isnan(fixed) & ~switched_off(layout, fixed)
+        for name in trait(self.model, Auxiliary).auxiliary_parameters(dim):
+            counted[layout.slices[name]] = False
         return (
-            free
+            int(counted.sum())
             - len(trait(self.model, Normalised).normalisations(dim))
             + self.model.targeted_count(dim)
         )
@@ -104,6 +109,13 @@ class Fit(Assessed):
         """The full joint log-likelihood with its constants, over every row."""
         known = self._estimates.loglik
         return float(self._evaluate(filtering.total_loglik) if known is None else known)
+
+    @property
+    def peaks(self) -> pd.DataFrame:
+        """The distinct optima that the last search found, best first: `loglik` and `starts`."""
+        rows = self._estimation_rows
+        best = self.loglik if rows == self.nobs else self._log_densities[:rows].sum()
+        return peak_table(self._estimates, best)
 
     @property
     def aic(self) -> float:
@@ -320,7 +332,9 @@ class Fit(Assessed):
         estimator = self._plan.estimator
         if isinstance(estimator, str):
             return {}
-        return estimator.report(self._estimates.details, self._labels, self._panel.names)
+        details = self._estimates.details
+        own = {name: details[name] for name in details if name not in (PEAKS, LONE_PEAK)}
+        return estimator.report(own, self._labels, self._panel.names)
 
     @property
     def _notes(self) -> list[str]:
@@ -328,6 +342,7 @@ class Fit(Assessed):
         theta = plan.layout.unflatten(self._estimates.theta)
         notes = model.mean_model.warnings(theta, plan.dim) + LAWS[model.dist].notes(theta)
         notes += trait(model, Commentary).notes(theta)
+        notes += search_notes(plan, self._estimates, self._labels, self._estimation_rows)
         if not isinstance(plan.estimator, str):
             notes += plan.estimator.notes(self._estimator_report)
         if trait(model, Guarantees).checks_stationarity and self.persistence >= 1:

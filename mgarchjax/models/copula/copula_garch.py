@@ -105,6 +105,9 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
     def follows_garch(self) -> bool:
         return False
 
+    def auxiliary_parameters(self, dim: int) -> set[str]:
+        return set()
+
     def check_data(self, values: np.ndarray, names: tuple[str, ...]) -> None:
         self.dependence.check_data(values, names)
 

@@ -19,6 +19,7 @@ from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.simulation import WholePaths
 from mgarchjax.core.traits import (
     Accepts,
+    Auxiliary,
     ColumnGarch,
     Guarantees,
     Observation,
@@ -46,7 +47,7 @@ from mgarchjax.models.correlation.correlations import (
     correlation_matrix,
     pair_correlations,
 )
-from mgarchjax.models.correlation.margins import Margins, Standardise
+from mgarchjax.models.correlation.margins import PREFIX, Margins, Standardise
 from mgarchjax.models.correlation.politis import PolitisCorrelation
 from mgarchjax.models.pairwise import Pairwise
 from mgarchjax.models.univariate.garch import GARCH
@@ -60,6 +61,7 @@ def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
 
 class ConditionalCorrelation(
     Model,
+    Auxiliary,
     ColumnGarch,
     Guarantees,
     LinearInState,
@@ -138,6 +140,11 @@ class ConditionalCorrelation(
 
     def targeted_count(self, dim: int) -> int:
         return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
+
+    def auxiliary_parameters(self, dim: int) -> set[str]:
+        # Politis's joint law is built from its margins' tail weights.
+        laws = [margin.law for margin, _ in self.marginal(dim).groups if margin.dist != "politis"]
+        return {PREFIX + name for law in laws for name in law.parameters(1)}
 
     @property
     def methods(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The BEKK model of Engle and Kroner."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -18,9 +19,11 @@ from mgarchjax.declarations.description import check_choice, check_count, option
 from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation.estimator import Staged
+from mgarchjax.estimation.exploration import Exploring
 from mgarchjax.estimation.plan import Stage
 from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
 from mgarchjax.models.correlation.margins import Margins
+from mgarchjax.models.covariance.bekk_moves import moved
 from mgarchjax.models.covariance.bekk_starts import full_starts
 from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags, total
 from mgarchjax.models.pairwise import Pairwise
@@ -56,7 +59,7 @@ def _on_falls(shocks: Array) -> Array:
     return jnp.where((shocks <= 0).all(-1, keepdims=True), shocks, 0)
 
 
-class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
+class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
     """Hₜ = CC′ + Σᵢ Aᵢ′ εₜ₋ᵢ ε′ₜ₋ᵢ Aᵢ + Σⱼ Bⱼ′ Hₜ₋ⱼ Bⱼ, so `A1[i,j]` is the effect of i on j.
 
     Attributes:
@@ -130,6 +133,15 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
     def recheck_budget(self, dim: int, size: int) -> float:
         # Two columns have many peaks that are cheap to find.
         return 60.0 if self.kind == "full" and dim == 2 else super().recheck_budget(dim, size)
+
+    def patience(self, dim: int) -> int:
+        return 1000 if self.kind == "full" and self.p and dim > 1 else 0
+
+    def moves(
+        self, peaks: Sequence[Params], covariance: np.ndarray, random: np.random.RandomState
+    ) -> Params:
+        terms = [name for lag in self._lags for name in self._terms_of(lag)]
+        return moved(peaks, terms, covariance, random)
 
     def starting_points(self, second_moment: Matrix) -> list[Params]:
         dim, root = len(second_moment), linalg.cholesky(second_moment)

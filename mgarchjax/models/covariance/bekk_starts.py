@@ -57,14 +57,14 @@ def full_starts(dim: int) -> list[Start]:
         Start(
             recipe.shocks,
             recipe.memory,
-            _turn(random, dim, recipe.shock_angle, recipe.reflect_shocks),
-            _turn(random, dim, recipe.memory_angle, recipe.reflect_memory),
+            turn(random, dim, recipe.shock_angle, recipe.reflect_shocks),
+            turn(random, dim, recipe.memory_angle, recipe.reflect_memory),
         )
         for recipe in recipes
     ]
 
 
-def _turn(random: np.random.RandomState, dim: int, angle: float, reflect: bool) -> np.ndarray:
+def turn(random: np.random.RandomState, dim: int, angle: float, reflect: bool) -> np.ndarray:
     """An orthogonal matrix: Cayley's rotation by about `angle`, and perhaps a reflection."""
     identity = np.eye(dim)
     noise = random.uniform(-angle, angle, (dim, dim))

@@ -1,0 +1,69 @@
+"""The distribution of a test's statistic, from refits to samples that obey its null."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mgarchjax.errors import InferenceWarning, InputError, ModelError
+from mgarchjax.estimation.estimates import Estimates
+from mgarchjax.estimation.schedule import Unrelated
+from mgarchjax.execution.jobs import Fits
+from mgarchjax.execution.ledger import Ledger
+from mgarchjax.methods.options import labelled_vector
+from mgarchjax.results.fit import Fit
+from mgarchjax.runs.fitting import run_plan
+
+_TOLERATED_FAILURES = 0.1
+
+
+def null_samples(fit: Fit, null: Mapping[str, float], count: int, seed: int) -> np.ndarray:
+    """Paths of the model as refitted under the null, driven by its own resampled residuals."""
+    plan, rows = fit._plan, fit._estimation_rows
+    panel, exog = (
+        replace(each, values=each.values[:rows], index=each.index[:rows])
+        for each in (fit._panel, fit._exog)
+    )
+    values = labelled_vector("the null", null, plan.layout, panel, exog)
+    fixed = np.where(np.isnan(values), plan.fixed, values)
+    restricted = run_plan(replace(plan, fixed=fixed), panel, exog)
+    if not restricted.converged:
+        raise ModelError(f"The bootstrap needs a fit under the null, which is {restricted.status}.")
+    regressors = exog.values if exog.names else None
+    return np.asarray(
+        restricted.simulate(rows, paths=count, seed=seed, exog=regressors, method="historical")
+    )
+
+
+def refitted_statistics(
+    fit: Fit, samples: np.ndarray, statistic: Callable[[Fit], float]
+) -> np.ndarray:
+    """Each sample is searched just as the fit's own was. A refit that fails gives NaN."""
+    count, rows = samples.shape[:2]
+    exog = replace(fit._exog, values=fit._exog.values[:rows], index=fit._exog.index[:rows])
+    cuts = Unrelated(rows)
+    arrays = Ledger(count).complete(
+        Fits(fit._plan, cuts),
+        lambda windows: cuts.cut(list(samples), [exog.values] * count, windows),
+        progress=None,
+    )
+    statistics, estimates = np.full(count, np.nan), Estimates.of(arrays)
+    for place, sample in enumerate(samples):
+        panel = replace(fit._panel, values=sample, index=exog.index)
+        refit = Fit(fit._plan, panel, exog, estimates.at(place), rows)
+        with contextlib.suppress(InputError):
+            statistics[place] = statistic(refit)
+    return statistics
+
+
+def bootstrap_pvalue(observed: float, statistics: np.ndarray) -> float:
+    kept = statistics[np.isfinite(statistics)]
+    failures = f"{len(statistics) - len(kept)} of the bootstrap's {len(statistics)} refits"
+    failures += " did not converge or lack a standard error"
+    if not len(kept):
+        raise ModelError(f"{failures}, so there is no p-value. Test a smaller model.")
+    if len(kept) < (1 - _TOLERATED_FAILURES) * len(statistics):
+        warnings.warn(f"{failures}, and were left out.", InferenceWarning, stacklevel=3)
+    return (1 + np.count_nonzero(kept >= observed)) / (1 + len(kept))

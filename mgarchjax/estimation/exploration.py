@@ -1,0 +1,189 @@
+"""Go on searching a sample, in rounds, until further starts stop finding better peaks.
+
+A round is a list of unrelated climbs, laid out as the windows of chains. So it needs no program of
+its own, runs on every core, and depends only on the rounds before it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mgarchjax.core.traits import trait
+from mgarchjax.core.contract import Model
+from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.estimation.peaks import KEPT, PeakList, distinct, ranking
+from mgarchjax.estimation.search import Found, Orders
+from mgarchjax.estimation.windows import Chains
+from mgarchjax.optimisers.quasi_newton import Status
+from mgarchjax.runtime.threads import core_count
+
+_MOST_LISTED = 64
+# The rounds of fresh starts for a best peak that only one start has reached.
+_FRESH_ROUNDS = 2
+_MOVES_A_ROUND = 8
+# All rounds together take at most this many times the evaluations of the first.
+_BUDGET = 12
+# And at most this many evaluations × rows × (parameters + d³/2): some ten seconds of one core.
+_MOST_WORK = 6e9
+# In log-likelihood: a climb that will end this far below the best is dropped.
+_DROPPED_BELOW = 2.0
+LOG = []
+
+
+class Exploring:
+    """A trait of a family with many peaks, which knows how to get from one to another."""
+
+    def patience(self, dim: int) -> int:
+        """How many `moves` in a row must find no better peak before the search ends."""
+        return 0
+
+    def moves(
+        self, peaks: Sequence[Params], covariance: np.ndarray, random: np.random.RandomState
+    ) -> Params:
+        """A new start, from the peaks found so far, best first, and the sample's covariance."""
+        return peaks[0]
+
+
+def most_peaks(model: Model, dim: int, starts: int) -> int:
+    """The length of the list of a sample's peaks, if its first round has so many starts."""
+    if trait(model, Exploring).patience(dim):
+        return _MOST_LISTED
+    return min(starts + _FRESH_ROUNDS * min(starts, KEPT), _MOST_LISTED)
+
+
+class Round(NamedTuple):
+    """For each climb: its sample, counted along the chains, its seed, and what it has to beat."""
+
+    samples: np.ndarray
+    seeds: np.ndarray
+    rivals: np.ndarray
+    first_start: int = 0
+    start_count: int = 1
+
+
+@dataclass
+class Exploration:
+    """The searches of unrelated samples. `best` and `peaks` have one axis of samples.
+
+    Attributes:
+        chains, orders: Those of the first round.
+        run: Search such chains. The integer is the number of starts for each window.
+        same_shape: Whether `run` must always get as many chains, or else compile again.
+    """
+
+    model: Model
+    layout: Layout
+    chains: Chains
+    orders: Orders
+    run: Callable[[Chains, Orders, int], Found]
+    same_shape: bool
+    best: Found
+    peaks: PeakList
+
+    def go_on(self, tried: int) -> None:
+        """`tried` is the number of starts in the first round."""
+        dim, rows = self.layout.dim, np.maximum(self.chains.counts.ravel(), 1)
+        affordable = _MOST_WORK / (rows * (self.layout.size + dim**3 / 2))
+        budget = np.minimum(_BUDGET * self.best.evaluations, affordable)
+        if patience := trait(self.model, Exploring).patience(dim):
+            self._move_about(patience, budget)
+        elif tried > 1:
+            self._confirm(tried, budget)
+
+    def _within(self, budget: np.ndarray) -> np.ndarray:
+        searched = (self.chains.counts.ravel() > 0) & np.isfinite(self.best.loglik)
+        return searched & (self.best.evaluations < budget)
+
+    def _confirm(self, tried: int, budget: np.ndarray) -> None:
+        count, seeds = min(tried, KEPT), self.orders.seed.reshape(-1, self.layout.size)
+        for first in range(tried, tried + _FRESH_ROUNDS * count, count):
+            lone = np.flatnonzero(self._within(budget / 2) & (self.peaks.starts[:, 0] == 1))
+            if len(lone):
+                self._climb(Round(lone, seeds[lone], np.full(len(lone), -np.inf), first, count))
+
+    def _move_about(self, patience: int, budget: np.ndarray) -> None:
+        idle = np.zeros(len(budget), int)
+        # The legacy generator's stream is frozen, so the moves are the same under every NumPy.
+        randoms = {each: np.random.RandomState(0) for each in np.flatnonzero(self._within(budget))}
+        while len(samples := np.flatnonzero(self._within(budget) & (idle < patience))):
+            seeds = np.concatenate([self._moves(each, randoms[each]) for each in samples])
+            before, climbs = self.best.loglik[samples], samples.repeat(_MOVES_A_ROUND)
+            self._climb(Round(climbs, seeds, self.best.loglik[climbs] - _DROPPED_BELOW))
+            improved = self.best.loglik[samples] > before + 0.01
+            idle[samples] = np.where(improved, 0, idle[samples] + _MOVES_A_ROUND)
+
+    def _moves(self, sample: int, random: np.random.RandomState) -> np.ndarray:
+        chain, place = divmod(sample, self.chains.counts.shape[1])
+        first, count = self.chains.offsets[chain, place], self.chains.counts[chain, place]
+        returns = self.chains.returns[chain, first : first + count]
+        centred = np.nan_to_num(returns - np.nanmean(returns, 0))
+        covariance = centred.T @ centred / count
+        found = self.peaks.theta[sample][self.peaks.starts[sample] > 0]
+        peaks, moves = list(map(self.layout.unflatten, found)), trait(self.model, Exploring).moves
+        points = [moves(peaks, covariance, random) for _ in range(_MOVES_A_ROUND)]
+        if self.best.status[sample] != Status.CONVERGED:
+            points[0] = peaks[0]
+        names = self.layout.slices
+        return np.array([np.concatenate([np.ravel(each[n]) for n in names]) for each in points])
+
+    def _climb(self, climbs: Round) -> None:
+        """Run a round, in which each of its samples has the same number of climbs."""
+        samples = np.unique(climbs.samples)
+        found = jax.tree.map(
+            lambda leaf: leaf.reshape(len(samples), -1, *leaf.shape[1:]), self._results(climbs)
+        )
+        LOG.append((self.best.loglik[samples], found.loglik, found.evaluations, found.status))
+        ranks = ranking(-np.nan_to_num(found.loglik, nan=-np.inf), found.status)
+        winners = ranks.argmin(1)
+        # The same peak again, but for rounding, changes nothing.
+        better = ranks.min(1) < ranking(-self.best.loglik, self.best.status)[samples] - 1e-6
+        for name in ("theta", "loglik", "status"):
+            values = getattr(found, name)[better, winners[better]]
+            getattr(self.best, name)[samples[better]] = values
+        self.best.evaluations[samples] += found.evaluations.sum(1)
+        pooled = (
+            np.concatenate([old[samples], new.reshape(len(samples), -1, *new.shape[3:])], 1)
+            for old, new in zip(self.peaks, found.peaks, strict=True)
+        )
+        merged = distinct(PeakList(*pooled), self.peaks.loglik.shape[1])
+        for old, new in zip(self.peaks, merged, strict=True):
+            old[samples] = new
+
+    def _results(self, climbs: Round) -> Found:
+        """Lay the climbs out on copies of their samples' chains, a few to each."""
+        total, width = self.chains.counts.shape
+        chain, place = np.divmod(climbs.samples, width)
+        most = width if self.same_shape else min(width, max(len(chain) // (4 * core_count()), 1))
+        slot = (np.arange(len(chain)) - np.searchsorted(chain, chain)) % most
+        copy = np.cumsum(slot == 0) - 1
+        source = chain[slot == 0]
+        if self.same_shape:
+            source = np.pad(source, (0, -len(source) % total))
+
+        def laid_out(values: np.ndarray) -> np.ndarray:
+            table = np.zeros((len(source), width, *values.shape[1:]), values.dtype)
+            table[copy, slot] = values
+            return table
+
+        chains, orders = jax.tree.map(lambda leaf: leaf[source], (self.chains, self.orders))
+        offsets, counts = (laid_out(each[chain, place]) for each in self.chains[-2:])
+        earlier = self.orders.earlier
+        work = (
+            chains._replace(offsets=offsets, counts=counts),
+            orders._replace(
+                earlier=None if earlier is None else laid_out(earlier[chain, place]),
+                seed=laid_out(climbs.seeds),
+                first_start=np.full(len(source), climbs.first_start),
+                start_count=np.full(len(source), climbs.start_count),
+                rival=laid_out(climbs.rivals),
+            ),
+        )
+        size = total if self.same_shape else len(source)
+        parts = [
+            self.run(*jax.tree.map(lambda leaf, at=at: leaf[at : at + size], work), climbs.start_count)
+            for at in range(0, len(source), size)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[copy, slot], *parts)
