@@ -47,7 +47,7 @@ def unit_diagonal(matrix):
 
 def dcc(z, a, b, g=(), corrected=False):
     falls = np.minimum(z, 0)
-    target, usual_falls = z.T @ z / len(z), np.cov(falls.T, bias=True)
+    target, usual_falls = z.T @ z / len(z), falls.T @ falls / len(z)
     if corrected:
         diagonal = np.ones_like(z)
         for row in range(1, len(z)):

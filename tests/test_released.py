@@ -12,6 +12,8 @@ import mgarchjax as mg
 from mgarchjax.cli.commands import app
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text(encoding="utf-8"))
+# A default that gave a wrong result, and so was corrected.
+CORRECTED = {"*centred=True": "*centred=False"}
 
 
 def arguments_of(function):
@@ -49,7 +51,7 @@ def test_a_released_name_keeps_its_members_and_their_arguments(export):
             now = arguments_of(found)
             positional = [each for each in released if not each.startswith("*")]
             assert now[: len(positional)] == positional, path
-            assert set(released) <= set(now), path
+            assert {CORRECTED.get(each, each) for each in released} <= set(now), path
             assert all("=" in each for each in set(now) - set(released)), path
 
 

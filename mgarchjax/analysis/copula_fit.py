@@ -127,7 +127,7 @@ def ranked(panel: Panel) -> Panel:
 
 def fit_to_scores(scores: Panel, family: str) -> CopulaFit:
     """Fit probabilities that are on the Laplace scale already."""
-    none = regressors_for(scores, None)
+    none = regressors_for(scores)
     plan = make_plan(family_model(family), scores, none)
     check_sample(plan, scores, none)
     return CopulaFit(family, run_plan(plan, scores, none))

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from mgarchjax.analysis.column_garch import ColumnRecursion, column_recursions, follows_garch
 from mgarchjax.analysis.given_parameters import Process
 from mgarchjax.core import filtering
-from mgarchjax.core.contract import Model
+from mgarchjax.core.contract import Model, with_inputs
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.nesting import MatrixLags
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Observing, State, trait
@@ -118,6 +119,7 @@ def _growth_rates(
 ) -> Array:
     params = filtering.prepare(model, theta, sample)[0]
     params = {**params, "intercept": _FAINT_INTERCEPT * params["S"]}
+    model = with_inputs(model, Inputs())  # Regressors move only the intercept.
 
     def size_of(state: Pending) -> Array:
         return jnp.abs(

@@ -17,6 +17,7 @@ from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Guarantees, Intercept, trait
 from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.regressors import ByAsset, Given, Regressors
 from mgarchjax.declarations.description import check_choice
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ConvergenceWarning, ModelError
@@ -57,6 +58,8 @@ def select(
     grid: Mapping[str, object] | None = None,
     method: Method = None,
     exog: Table | None = None,
+    variance_exog: ByAsset | None = None,
+    correlation_exog: Table | None = None,
     criterion: str = "bic",
     progress: bool | None = None,
 ) -> Selection:
@@ -70,7 +73,7 @@ def select(
             on to its margins.
         method: The estimator. `None` is joint maximum likelihood, so that the likelihoods are
             comparable, unless a model that is usually fitted in steps has over 100 parameters.
-        exog: As for `fit`.
+        exog, variance_exog, correlation_exog: As for `fit`.
         criterion: "bic" or "aic".
         progress: Whether to show a bar. `None` shows it in a terminal or a notebook.
 
@@ -79,7 +82,9 @@ def select(
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     candidates = expand(models, grid)
-    panel, regressors = checked_data(candidates[0], returns, exog)
+    panel, regressors = checked_data(
+        candidates[0], returns, Given(correlation_exog, variance_exog, exog)
+    )
     plans = _plans(candidates, panel, regressors, method)
     for plan in plans:
         check_sample(plan, panel, regressors)
@@ -101,7 +106,7 @@ def select(
     return table
 
 
-def _plans(models: list[Model], panel: Panel, regressors: Panel, method: Method) -> list[Plan]:
+def _plans(models: list[Model], panel: Panel, regressors: Regressors, method: Method) -> list[Plan]:
     def planned(model: Model, method: Method) -> Plan:
         return make_plan(model, panel, regressors, method)
 
@@ -121,7 +126,7 @@ def _plans(models: list[Model], panel: Panel, regressors: Panel, method: Method)
 
 
 def _fit_in_order(
-    plans: list[Plan], panel: Panel, regressors: Panel, advance: Callable[[int], None]
+    plans: list[Plan], panel: Panel, regressors: Regressors, advance: Callable[[int], None]
 ) -> list[Fit]:
     """Fit the models on every core, each after those that it contains."""
     holds = np.array(

@@ -11,6 +11,7 @@ import numpy as np
 from mgarchjax.analysis.subsampling_result import Blocks, Subsampling
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Table
+from mgarchjax.data.regressors import ByAsset
 from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import ConvergenceWarning, DataError, ModelError
 from mgarchjax.estimation.estimator import estimate
@@ -52,6 +53,8 @@ def subsample(
     starts: int | None = None,
     fixed: Labelled | None = None,
     exog: Table | None = None,
+    variance_exog: ByAsset | None = None,
+    correlation_exog: Table | None = None,
 ) -> Subsampling:
     """Fit all n rows, then every block of b rows, for inference that assumes no limit law or rate.
 
@@ -75,6 +78,8 @@ def subsample(
         starts=starts,
         fixed=fixed,
         exog=exog,
+        variance_exog=variance_exog,
+        correlation_exog=correlation_exog,
     )
     rows = whole.nobs
     block = min(round(1.5 * rows ** (2 / 3)), rows // 4) if block is None else block

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.derivatives import Preparation, before_the_rows, density_and_slopes, shocks_move
 from mgarchjax.core.sample import Sample
@@ -57,7 +57,9 @@ def loglik_and_scores(
     params, states, shocks, constant = inputs
     # XLA would go on multiplying the zero slopes of those that are not read.
     read = leaves_read_by(
-        model.log_density, params, *jax.tree.map(lambda leaf: leaf[0], (states, shocks))
+        partial(one_row.log_density, model),
+        params,
+        *jax.tree.map(lambda leaf: leaf[0], (states, shocks)),
     )
 
     def relevant(of_params: Params, of_states: State, of_shocks: Observation) -> list[Array]:

@@ -1,13 +1,15 @@
 """The contract: a model says how one row moves its state, and which density the row has."""
 
 import abc
+import copy
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.means import MEANS, Mean
 from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.core.traits import Accepts, State, trait
@@ -40,8 +42,9 @@ class Model(Description):
     mean: str | Mean = option("constant")
     dist: str = option("normal")
     init: str = option("sample")
+    _inputs: Inputs = option(Inputs())
 
-    _overridden: ClassVar[tuple[str, ...]] = ("mean", "dist", "init")
+    _overridden: ClassVar[tuple[str, ...]] = ("mean", "dist", "init", "_inputs")
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, Mean):
@@ -155,6 +158,24 @@ class Model(Description):
     def unconditional_covariance(self, params: Params) -> Matrix | None:
         """The limit of the forecasts of the shocks' covariance, if `persistence` is below 1."""
         return None
+
+
+SomeModel = TypeVar("SomeModel", bound=Model)
+
+
+def with_inputs(model: SomeModel, inputs: Inputs) -> SomeModel:
+    """The model for data of this form."""
+    if model._inputs == inputs:
+        return model
+    # Not `dataclasses.replace`, which a user's own `__init__` may not allow.
+    bound = copy.copy(model)
+    object.__setattr__(bound, "_inputs", inputs)
+    return bound
+
+
+def own_parameters(model: Model, dim: int) -> dict[str, Parameter]:
+    """`parameters`, with the shapes that the regressors give them."""
+    return model._inputs.resolved(model.parameters(dim), dim)
 
 
 def check_size(model: Model, dim: int, count: int) -> None:

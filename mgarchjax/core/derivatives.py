@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.core.traits import Observation, Observing, State, adopts, trait
+from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
@@ -32,7 +32,7 @@ Preparation = Callable[[Vector], tuple[Params, Rows]]
 def before_the_rows(
     model: Model, prepare: Preparation, sample: Sample
 ) -> Callable[[Vector], tuple[PyTree, ...]]:
-    def inputs(point: Vector) -> tuple[Params, State, Rows, Scalar]:
+    def inputs(point: Vector) -> tuple[Params, State, Observation, Scalar]:
         params, residuals = prepare(point)
         first = filtering.first_state(model, params)
         if not all(
@@ -40,26 +40,27 @@ def before_the_rows(
             for leaf in jax.tree.leaves((params, first))
         ):
             raise ModelError(f"The state and moments of {model!r} must be floats, not integers.")
-        constant = jnp.asarray(model.log_constant(params, residuals.shape[1]), point.dtype)
-        return (
-            params,
-            first,
-            trait(model, Observing).observations(params, residuals, sample.weights),
-            constant,
-        )
+        constant = jnp.asarray(one_row.log_constant(model, params, residuals.shape[1]), point.dtype)
+        seen = trait(model, Observing).observations(params, residuals, sample.weights)
+        params, rows = filtering.with_regressors(params, seen)
+        return params, first, rows, constant
 
     return inputs
 
 
 def shocks_move(model: Model, sample: Sample) -> bool:
     """Whether what the model sees of a row depends on the parameters."""
-    return bool(sample.exog.shape[1] or model.mean_model.parameters(1) or adopts(model, Observing))
+    return mean_moves(model, sample) or trait(model, InMean).has_premium or adopts(model, Observing)
+
+
+def mean_moves(model: Model, sample: Sample) -> bool:
+    return sample.exog.shape[1] > model._inputs.regressors or bool(model.mean_model.parameters(1))
 
 
 def _recursion(model: Model, params: Params, first: State) -> Callable[..., tuple[State, State]]:
     """Padding comes last, so it may move the state. Its own rows get one that is surely valid."""
     return lambda state, row: (
-        model.step(params, state, row[0]),
+        one_row.step(model, params, state, row[0]),
         filtering.keep_if(row[1] > 0, state, first),
     )
 
@@ -68,7 +69,8 @@ def density_and_slopes(
     model: Model, params: Params, state: State, shock: Observation, weight: Scalar
 ) -> PyTree:
     """A row's log-density, and its slopes in the params, the state and the shock."""
-    weighted = jax.value_and_grad(lambda *args: weight * model.log_density(*args), (0, 1, 2))
+    density = partial(one_row.log_density, model)
+    weighted = jax.value_and_grad(lambda *args: weight * density(*args), (0, 1, 2))
     return weighted(params, state, shock)
 
 
@@ -84,6 +86,7 @@ def loglik_and_gradient(
         before_the_rows(model, prepare, sample), point
     )
     rows = (blocks.cut(shocks), blocks.cut(sample.weights, "constant"))
+    step = partial(one_row.step, model)
 
     def of_density(*row: PyTree) -> tuple[PyTree, PyTree]:
         density, (params_slope, *row_slopes) = density_and_slopes(model, params, *row)
@@ -91,11 +94,11 @@ def loglik_and_gradient(
 
     def of_state(later: State, row: tuple[PyTree, ...]) -> tuple[State, State]:
         state, shock, own = row
-        earlier = jax.vjp(lambda state: model.step(params, state, shock), state)[1](later)[0]
+        earlier = jax.vjp(lambda state: step(params, state, shock), state)[1](later)[0]
         return _add(earlier, own), later
 
     def of_step(state: State, shock: Observation, later: State) -> tuple[Params, PyTree]:
-        pull = jax.vjp(lambda params, shock: model.step(params, state, shock), params, shock)[1]
+        pull = jax.vjp(lambda params, shock: step(params, state, shock), params, shock)[1]
         return pull(later)
 
     def backward(carry: tuple[PyTree, State], block: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
@@ -160,7 +163,7 @@ class _Forward(NamedTuple):
         self, method: Callable[..., PyTree], carried: PyTree, shock: Observation, change: PyTree
     ) -> tuple[PyTree, PyTree]:
         def moved(params: Params, state: State, moving: PyTree) -> PyTree:
-            return method(params, state, shock if moving is None else moving)
+            return method(self.model, params, state, shock if moving is None else moving)
 
         state, state_change = carried
         value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
@@ -172,13 +175,13 @@ class _Forward(NamedTuple):
 
     def in_one_pass(self, carried: PyTree, *block: PyTree) -> tuple[PyTree, PyTree]:
         def of_step(carried: PyTree, row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
-            later = self._with_change(self.model.step, carried, *row[:2])
+            later = self._with_change(one_row.step, carried, *row[:2])
             return filtering.keep_if(row[2] > 0, later, carried), carried
 
         def of_density(
             carried: PyTree, shock: Observation, change: PyTree, weight: Scalar
         ) -> tuple[PyTree, None]:
-            density, score = self._with_change(self.model.log_density, carried, shock, change)
+            density, score = self._with_change(one_row.log_density, carried, shock, change)
             return (weight * density, *self._products(score, weight)), None
 
         carried, each = self.blocks.along(of_step, carried, block)
@@ -197,7 +200,7 @@ class _Forward(NamedTuple):
                 model, params, state, shock, weight
             )
             # XLA would go on multiplying the zero slopes of those that are not read.
-            read = leaves_read_by(model.log_density, params, state, shock)
+            read = leaves_read_by(partial(one_row.log_density, model), params, state, shock)
             direct = _contracted(
                 list(compress(jax.tree.leaves(params_slope), read)),
                 list(compress(jax.tree.leaves(self.params_change), read)),
@@ -210,7 +213,7 @@ class _Forward(NamedTuple):
 
         def of_step(state_change: State, row: tuple[PyTree, ...]) -> tuple[State, Vector]:
             state, shock, change, own, direct = row
-            later_change = self._with_change(model.step, (state, state_change), shock, change)[1]
+            later_change = self._with_change(one_row.step, (state, state_change), shock, change)[1]
             return later_change, _contracted(own, state_change, direct)
 
         recursion = _recursion(model, params, self.first)

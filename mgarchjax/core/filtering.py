@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from mgarchjax.core import one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.linear import LinearInState
+from mgarchjax.core.one_row import Row
+from mgarchjax.core.one_row import keep_if as keep_if
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.traits import (
+    InMean,
     Observation,
     Observing,
     OwnStartUp,
@@ -27,13 +31,17 @@ from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.runtime.lanes import batched
 
+#: The key in `params` of the regressors that steps read, for every row and for one more.
+BY_ROW = "regressors_by_row"
 # On the batched path XLA fuses the rows of one turn, and each adds to the time to compile.
 _ROWS_A_TURN = 8
 
 
-def regression_offsets(theta: Params, exog: Float[Array, "rows m"], dim: int) -> Rows:
+def regression_offsets(model: Model, theta: Params, exog: Float[Array, "rows m"]) -> Array:
+    """The regressors' part of the mean: (rows, d), or (rows, 1) of zeros if there are none."""
+    exog = exog[:, model._inputs.regressors :]
     if not exog.shape[1]:
-        return jnp.zeros((len(exog), dim), exog.dtype)
+        return jnp.zeros((len(exog), 1), exog.dtype)
     return linalg.matmul(exog, theta["delta"])
 
 
@@ -42,7 +50,8 @@ def first_mean_state(model: Model, sample: Sample) -> State:
 
 
 def residuals_of(model: Model, theta: Params, sample: Sample) -> Rows:
-    offsets = regression_offsets(theta, sample.exog, sample.returns.shape[1])
+    """The returns less their mean, but for any premium, which needs the states."""
+    offsets = jnp.broadcast_to(regression_offsets(model, theta, sample.exog), sample.returns.shape)
     state = first_mean_state(model, sample)
     return model.mean_model.residuals(theta, state, sample.returns, offsets)
 
@@ -58,32 +67,90 @@ class Residuals(Transform):
 
 
 def with_derived(model: Model, theta: Params, moments: Params) -> Params:
-    params = {**theta, **moments}
+    params = {**without_rows(theta), **moments}
     return {**params, **model.derive(params)}
 
 
+def without_rows(params: Params) -> Params:
+    return {name: value for name, value in params.items() if name != BY_ROW}
+
+
+def regressors_of(model: Model, sample: Sample, upcoming: Vector | None = None) -> Params:
+    """The entries of `params` that hold regressors. Outside a step, each stands at its mean.
+
+    `upcoming` is the row of `exog` after the last real one, on which the last state depends.
+    """
+    if not model._inputs.regressors:
+        return {}
+    exog = jnp.concatenate([sample.exog, sample.exog[-1:]])
+    if upcoming is not None:
+        exog = jnp.where(jnp.arange(len(exog))[:, None] == sample.weights.sum(), upcoming, exog)
+    split = model._inputs.split
+    return {**split(linalg.average(sample.exog, sample.moment_weights)), BY_ROW: split(exog)}
+
+
+def moments_of(model: Model, theta: Params, sample: Sample, residuals: Rows) -> Params:
+    given = {**theta, **regressors_of(model, sample)}
+    moments = one_row.moments(model, given, residuals, sample.moment_weights)
+    if shared := theta.keys() & moments.keys():
+        raise ModelError(f"{shared.pop()!r} names both a parameter and a moment. Rename one.")
+    return moments
+
+
 def prepare(
-    model: Model, theta: Params, sample: Sample, moments: Params | None = None
+    model: Model,
+    theta: Params,
+    sample: Sample,
+    moments: Params | None = None,
+    upcoming: Vector | None = None,
 ) -> tuple[Params, Rows]:
     """The `params` that the model's methods take, and the residuals."""
     residuals = residuals_of(model, theta, sample)
     if moments is None:
-        moments = model.moments(theta, residuals, sample.moment_weights)
-    if shared := theta.keys() & moments.keys():
-        raise ModelError(f"{shared.pop()!r} names both a parameter and a moment. Rename one.")
-    return with_derived(model, theta, moments), residuals
-
-
-def keep_if(real: Array, new: State, old: State) -> State:
-    """Padding leaves a state as it was, so that the last state is that of the last real row."""
-    return jax.tree.map(lambda after, before: jnp.where(real, after, before), new, old)
+        moments = moments_of(model, theta, sample, residuals)
+    regressors = regressors_of(model, sample, upcoming)
+    params = {**regressors, **with_derived(model, {**theta, **regressors}, moments)}
+    return params, less_premium(model, params, residuals, sample.weights)
 
 
 def first_state(model: Model, params: Params) -> State:
+    if BY_ROW in params:
+        params = {**without_rows(params), **jax.tree.map(lambda leaf: leaf[0], params[BY_ROW])}
     if adopts(model, OwnStartUp):  # type: ignore[type-abstract]
         return model.first_state(params)
     state = model.initial_state(params)
     return model.expected_step(params, state) if model.init == "presample" else state
+
+
+def with_regressors(params: Params, rows: Observation) -> tuple[Params, Row | Observation]:
+    """Move the regressors from `params` to the rows whose steps read them."""
+    following = jax.tree.map(lambda leaf: leaf[1:], params.get(BY_ROW, {}))
+    return without_rows(params), one_row.joined(rows, following)
+
+
+def less_premium(model: Model, params: Params, excess: Rows, weights: Weights) -> Rows:
+    """The shocks, given residuals that still hold the premium of a model that has one."""
+    if not trait(model, InMean).has_premium:
+        return excess
+    first = first_state(model, params)
+    params, rows = with_regressors(params, excess)
+    return shocks_from(model, params, first, rows, weights)
+
+
+def shocks_from(
+    model: Model, params: Params, first: State, excess: Row | Rows, weights: Weights
+) -> Rows:
+    """`less_premium` from any state."""
+    if not trait(model, InMean).has_premium:
+        return one_row.shock_of(excess)
+
+    def net(state: State, each: tuple[Row | Vector, Scalar]) -> tuple[State, Vector]:
+        row, weight = each
+        shock = one_row.shock_of(row) - trait(model, InMean).premium(params, state)
+        later = one_row.step_by_shock(model, params, state, one_row.with_shock(row, shock))
+        return keep_if(weight > 0, later, state), shock
+
+    return lax.scan(net, first, (excess, weights))[1]
 
 
 def variances_of(model: Model, params: Params, state: State) -> Vector:
@@ -93,7 +160,7 @@ def variances_of(model: Model, params: Params, state: State) -> Vector:
 
 
 def states_before(
-    model: Model, params: Params, first: State, rows: Observation, weights: Weights
+    model: Model, params: Params, first: State, rows: Row | Observation, weights: Weights
 ) -> State:
     """The state before each row. Padding gets the first, which is surely valid."""
     states = None if jax.tree.leaves(first) else first
@@ -101,11 +168,11 @@ def states_before(
         states = cast(LinearInState, model).states_at_once(params, first, rows, weights)
     if states is None:
 
-        def one_row(state: State, row: tuple[Observation, Scalar]) -> tuple[State, State]:
-            return keep_if(row[1] > 0, model.step(params, state, row[0]), state), state
+        def onward(state: State, row: tuple[Observation, Scalar]) -> tuple[State, State]:
+            return keep_if(row[1] > 0, one_row.step(model, params, state, row[0]), state), state
 
         unroll = _ROWS_A_TURN if batched() else 1
-        states = lax.scan(one_row, first, (rows, weights), unroll=unroll)[1]
+        states = lax.scan(onward, first, (rows, weights), unroll=unroll)[1]
     return jax.vmap(lambda weight, state: keep_if(weight > 0, state, first))(weights, states)
 
 
@@ -114,21 +181,27 @@ def scan_states(
     params: Params,
     residuals: Rows,
     weights: Weights,
-    observe: Callable[[State, Observation], PyTree] = lambda state, shock: None,
+    observe: Callable[..., PyTree] = lambda state, shock: None,
+    *more: Array,
 ) -> tuple[State, PyTree]:
-    """The state after the last row, and `observe(state before the row, shock)` for each row."""
-    rows = trait(model, Observing).observations(params, residuals, weights)
+    """The state after the last row, and `observe(state before the row, shock)` for each row.
+
+    `observe` also gets the row's part of each of `more`.
+    """
+    seen = trait(model, Observing).observations(params, residuals, weights)
     first = first_state(model, params)
+    params, rows = with_regressors(params, seen)
     if batched():
-        each = (states_before(model, params, first, rows, weights), rows)
-        last = jax.tree.map(lambda leaf: leaf[(weights > 0).sum() - 1], each)
-        return model.step(params, *last), jax.vmap(observe)(*each)
+        states = states_before(model, params, first, rows, weights)
+        last = jax.tree.map(lambda leaf: leaf[(weights > 0).sum() - 1], (states, rows))
+        return one_row.step(model, params, *last), jax.vmap(observe)(states, seen, *more)
 
-    def one_row(state: State, row: tuple[Vector, Scalar]) -> tuple[State, PyTree]:
-        shock, weight = row
-        return keep_if(weight > 0, model.step(params, state, shock), state), observe(state, shock)
+    def onward(state: State, each: tuple[PyTree, ...]) -> tuple[State, PyTree]:
+        row, weight, *rest = each
+        later = keep_if(weight > 0, one_row.step(model, params, state, row), state)
+        return later, observe(state, one_row.shock_of(row), *rest)
 
-    return lax.scan(one_row, first, (rows, weights))
+    return lax.scan(onward, first, (rows, weights, *more))
 
 
 def row_logliks(
@@ -136,9 +209,13 @@ def row_logliks(
 ) -> Float[Array, " rows"]:
     params, residuals = prepare(model, theta, sample, moments)
     _, densities = scan_states(
-        model, params, residuals, sample.weights, lambda *row: model.log_density(params, *row)
+        model,
+        params,
+        residuals,
+        sample.weights,
+        lambda *row: one_row.log_density(model, params, *row),
     )
-    return sample.weights * (densities + model.log_constant(params, residuals.shape[1]))
+    return sample.weights * (densities + one_row.log_constant(model, params, residuals.shape[1]))
 
 
 def total_loglik(

@@ -1,6 +1,5 @@
 """Look ahead from the end of a sample, for any model: filter on, forecast and simulate."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +8,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
+from mgarchjax.core.one_row import Row
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.core.traits import Observing, State, adopts, trait
+from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
 from mgarchjax.declarations.description import Description, option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Matrix, Vector, matmul
@@ -22,21 +22,35 @@ Matrices = Float[Array, "rows d d"]
 
 
 class Origin(NamedTuple):
-    """All that a model knows just before a row.
-
-    The `offsets` that go with it are the regressors' part of the mean, one row for each row ahead.
-    """
+    """All that a model knows just before a row, that row's regressors included."""
 
     params: Params
     mean_state: State
     state: State
 
 
-def origin_after(model: Model, theta: Params, sample: Sample) -> Origin:
-    params, residuals = filtering.prepare(model, theta, sample)
+class Regressors(NamedTuple):
+    """For a row: their part of its mean, and those of the next row, which its step reads."""
+
+    offset: Array
+    following: Params
+
+    @classmethod
+    def of(cls, model: Model, params: Params, exog: Float[Array, "rows m"]) -> "Regressors":
+        """For each row. The state after the last is never used, so any values will do there."""
+        following = model._inputs.split(jnp.concatenate([exog[1:], exog[-1:]]))
+        return cls(filtering.regression_offsets(model, params, exog), following)
+
+
+def origin_after(
+    model: Model, theta: Params, sample: Sample, upcoming: Vector | None = None
+) -> Origin:
+    """`upcoming` is the next row of `exog`, if the model has regressors beyond the mean's."""
+    params, residuals = filtering.prepare(model, theta, sample, upcoming=upcoming)
     state, _ = filtering.scan_states(model, params, residuals, sample.weights)
     first = filtering.first_mean_state(model, sample)
-    return Origin(params, _mean_states(model, first, sample, residuals)[0], state)
+    mean_state = _mean_states(model, first, sample, residuals)[0]
+    return Origin(filtering.without_rows(params), mean_state, state)
 
 
 def _mean_states(
@@ -63,65 +77,75 @@ class Onward(Description):
         self, model: Model, theta: Params, sample: Sample, later: Sample
     ) -> dict[str, Array]:
         """The last `horizon` − 1 rows of `later` only give their regressors."""
-        count, dim = len(later.returns) - self.horizon + 1, later.returns.shape[1]
-        first = origin_after(model, theta, sample)
-        params, seen = first.params, jax.tree.map(lambda leaf: leaf[:count], later)
-        offsets = filtering.regression_offsets(theta, later.exog, dim)
-        shocks = model.mean_model.residuals(params, first.mean_state, seen.returns, offsets[:count])
+        count = len(later.returns) - self.horizon + 1
+        seen = jax.tree.map(lambda leaf: leaf[:count], later)
+        first = origin_after(model, theta, sample, later.exog[0])
+        params, observing = first.params, trait(model, Observing)
+        own = jax.tree.map(lambda leaf: leaf[:count], Regressors.of(model, params, later.exog))
+        offsets = jnp.broadcast_to(own.offset, seen.returns.shape)
+        excess = model.mean_model.residuals(params, first.mean_state, seen.returns, offsets)
+        rows = one_row.joined(excess, own.following)
+        shocks = filtering.shocks_from(model, params, first.state, rows, seen.weights)
+        rows = one_row.joined(shocks, own.following)
         mean_states = _mean_states(model, first.mean_state, seen, shocks)[1]
 
-        def outlook(state: State, row: tuple[PyTree, ...]) -> dict[str, Array]:
-            mean_state, shock, position = row
-            ahead = lax.dynamic_slice_in_dim(offsets, position, self.horizon)
-            mean, covariance, _ = forecast(model, Origin(params, mean_state, state), ahead)
-            density = model.log_density(params, state, observed(state, shock))
-            score = density + model.log_constant(params, dim)
-            return {"mean": mean, "covariance": covariance, "log_score": score}
+        def outlook(state: State, each: tuple[PyTree, ...]) -> dict[str, Array]:
+            mean_state, row, position = each
+            exog = lax.dynamic_slice_in_dim(later.exog, position, self.horizon)
+            shock = observing.observation(params, state, one_row.shock_of(row))
+            return self.figures(model, Origin(params, mean_state, state), exog, shock, dim)
 
-        def one_row(state: State, row: tuple[PyTree, ...]) -> tuple[State, dict[str, Array]]:
-            return model.step(params, state, observed(state, row[1])), outlook(state, row)
+        def onward(state: State, each: tuple[PyTree, ...]) -> tuple[State, dict[str, Array]]:
+            return one_row.step_by_shock(model, params, state, each[1]), outlook(state, each)
 
-        observed = partial(trait(model, Observing).observation, params)
-        rows = (mean_states, shocks, jnp.arange(count))
+        dim, each = later.returns.shape[1], (mean_states, rows, jnp.arange(count))
         # What a model observes of a row can depend on the state before it.
         if not batched() or adopts(model, Observing):
-            return lax.scan(one_row, first.state, rows)[1]
-        states = filtering.states_before(model, params, first.state, shocks, seen.weights)
-        return jax.vmap(outlook)(states, rows)
+            return lax.scan(onward, first.state, each)[1]
+        states = filtering.states_before(model, params, first.state, rows, seen.weights)
+        return jax.vmap(outlook)(states, each)
+
+    def figures(
+        self, model: Model, origin: Origin, exog: Array, shock: Observation, dim: int
+    ) -> dict[str, Array]:
+        mean, covariance, _ = forecast(model, origin, exog)
+        density = one_row.log_density(model, origin.params, origin.state, shock)
+        score = density + one_row.log_constant(model, origin.params, dim)
+        return {"mean": mean, "covariance": covariance, "log_score": score}
 
 
-def next_mean(model: Model, origin: Origin, offset: Vector) -> Vector:
-    return offset + model.mean_model.predict(origin.params, origin.mean_state)
+def next_mean(model: Model, origin: Origin, offset: Array) -> Vector:
+    variances = filtering.variances_of(model, origin.params, origin.state)
+    mean = offset + model.mean_model.predict(origin.params, origin.mean_state)
+    premium = trait(model, InMean).premium(origin.params, origin.state)
+    return jnp.broadcast_to(mean + premium, variances.shape)
 
 
-def advance(model: Model, origin: Origin, row: Vector, shock: Vector) -> Origin:
-    return Origin(
-        origin.params,
-        model.mean_model.step(origin.mean_state, row, shock),
-        model.step(
-            origin.params,
-            origin.state,
-            trait(model, Observing).observation(origin.params, origin.state, shock),
-        ),
+def advance(model: Model, origin: Origin, row: Vector, shock: Vector, following: Params) -> Origin:
+    return origin._replace(
+        mean_state=model.mean_model.step(origin.mean_state, row, shock),
+        state=one_row.step_by_shock(model, origin.params, origin.state, Row(shock, following)),
     )
 
 
-def forecast(model: Model, origin: Origin, offsets: Rows) -> tuple[Rows, Matrices, Matrices]:
+def forecast(
+    model: Model, origin: Origin, exog: Float[Array, "rows m"]
+) -> tuple[Rows, Matrices, Matrices]:
     """The means ahead, the covariances of their errors, and the covariances of the shocks."""
-    params = origin.params
+    params, regressors = origin.params, Regressors.of(model, origin.params, exog)
 
-    def ahead(origin: Origin, offset: Vector) -> tuple[Origin, tuple[Vector, Matrix]]:
-        mean = next_mean(model, origin, offset)
-        later = origin._replace(
-            mean_state=model.mean_model.step(origin.mean_state, mean, jnp.zeros_like(mean)),
-            state=model.expected_step(params, origin.state),
+    def ahead(states: tuple[State, State], own: Regressors) -> tuple[PyTree, tuple[Vector, Matrix]]:
+        mean = next_mean(model, Origin(params, *states), own.offset)
+        later = (
+            model.mean_model.step(states[0], mean, jnp.zeros_like(mean)),
+            model.expected_step({**params, **own.following}, states[1]),
         )
-        return later, (mean, model.covariance(params, origin.state))
+        return later, (mean, model.covariance(params, states[1]))
 
-    if len(offsets) == 1:
+    if len(exog) == 1:
         covariance = model.covariance(params, origin.state)[None]
-        return next_mean(model, origin, offsets[0])[None], covariance, covariance
-    means, shocks = lax.scan(ahead, origin, offsets)[1]
+        return next_mean(model, origin, regressors.offset[0])[None], covariance, covariance
+    means, shocks = lax.scan(ahead, (origin.mean_state, origin.state), regressors)[1]
     if origin.mean_state is None:
         return means, shocks, shocks
     return means, _error_covariances(model, origin, shocks), shocks
@@ -147,11 +171,12 @@ def _error_covariances(model: Model, origin: Origin, shocks: Matrices) -> Matric
     return lax.scan(ahead, jnp.zeros_like(transition), shocks)[1]
 
 
-def simulate(model: Model, origin: Origin, offsets: Rows, key: PRNGKeyArray) -> Rows:
-    def ahead(origin: Origin, inputs: tuple[Vector, PRNGKeyArray]) -> tuple[Origin, Vector]:
-        offset, key = inputs
+def simulate(model: Model, origin: Origin, exog: Float[Array, "rows m"], key: PRNGKeyArray) -> Rows:
+    def ahead(origin: Origin, inputs: tuple[Regressors, PRNGKeyArray]) -> tuple[Origin, Vector]:
+        own, key = inputs
         shock = model.draw(origin.params, origin.state, key)
-        row = next_mean(model, origin, offset) + shock
-        return advance(model, origin, row, shock), row
+        row = next_mean(model, origin, own.offset) + shock
+        return advance(model, origin, row, shock, own.following), row
 
-    return lax.scan(ahead, origin, (offsets, jax.random.split(key, len(offsets))))[1]
+    regressors = Regressors.of(model, origin.params, exog)
+    return lax.scan(ahead, origin, (regressors, jax.random.split(key, len(exog))))[1]

@@ -14,7 +14,7 @@ from mgarchjax.declarations.parameters import Layout, Params
 
 # Raising one of these adds parameters, and at zero they change nothing.
 _GROWING = {"p", "q", "o", "asymmetric", "dynamic"}
-_COMPARED_APART = {"mean", "dist", "margins"}
+_COMPARED_APART = {"mean", "dist", "margins", "_inputs"}
 
 
 class Shape(IntEnum):
@@ -63,7 +63,9 @@ def contains(large: Model, small: Model, dim: int) -> bool:
     """
     laws_nest = small.dist in (large.dist, "normal")
     means_nest = large.mean_model.contains(small.mean_model)
-    return laws_nest and means_nest and _recursion_contains(large, small, dim)
+    wide, narrow = large._inputs, small._inputs
+    inputs_nest = wide.variance >= narrow.variance and wide.correlation >= narrow.correlation
+    return laws_nest and means_nest and inputs_nest and _recursion_contains(large, small, dim)
 
 
 def contains_exactly(large: Model, small: Model, dim: int) -> bool:
@@ -122,8 +124,10 @@ def _recursion_contains(large: Model, small: Model, dim: int) -> bool:
 def _option_contains(name: str, large: int, small: int) -> bool:
     if name in _GROWING:
         return large >= small
-    if name in ("targeting", "diagonal"):
+    if name in ("targeting", "diagonal", "integrated"):
         return large <= small
+    if name == "in_mean":
+        return small in (None, large)
     return name in _COMPARED_APART or large == small
 
 

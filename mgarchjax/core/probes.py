@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, traits
-from mgarchjax.core.contract import Model
+from mgarchjax.core.contract import Model, own_parameters
 from mgarchjax.core.means import Mean
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.declarations.parameters import Layout, Parameter, Params
@@ -70,7 +70,7 @@ def _probe_mean(mean: Mean, dim: int) -> Hashable:
 
 def _probe_model(model: Model, dim: int) -> Hashable:
     parameters = (
-        model.mean_model.parameters(dim) | model.parameters(dim) | model.law.parameters(dim)
+        model.mean_model.parameters(dim) | own_parameters(model, dim) | model.law.parameters(dim)
     )
     counts = model.start_count(dim), model.targeted_count(dim)
     key = jax.eval_shape(lambda: jax.random.key(0))
@@ -93,7 +93,8 @@ def _properties(model: Model) -> list[object]:
 def _use(model: Model, theta: Params, rows: Rows, key: Array) -> list[PyTree]:
     """Call each method that a compiled program can."""
     dim = rows.shape[1]
-    sample = Sample(rows, rows[:, :0], rows[:, 0], rows[:, 0] ** 2)
+    exog = rows[:, :1].repeat(model._inputs.regressors, 1)
+    sample = Sample(rows, exog, rows[:, 0], rows[:, 0] ** 2)
     observing = traits.trait(model, traits.Observing)
 
     def first_rows(theta: Params) -> tuple[Array, PyTree]:
@@ -118,6 +119,8 @@ def _use(model: Model, theta: Params, rows: Rows, key: Array) -> list[PyTree]:
         lambda: model.details(params, state, shock),
         lambda: model.persistence(params),
         lambda: model.unconditional_covariance(params),
+        lambda: traits.trait(model, traits.InMean).premium(params, state),
+        lambda: traits.trait(model, traits.OwnUnits).rescaled(theta, rows[0]),
         lambda: observing.observation(params, state, rows[0]),
         lambda: traits.trait(model, traits.Penalised).penalty(params),
         lambda: traits.trait(model, traits.NudgedMoments).nudged_moments(theta, sample, rows[:, 0]),

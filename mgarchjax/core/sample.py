@@ -45,3 +45,8 @@ class Transform(Description):
     @abc.abstractmethod
     def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
         """The new sample, and the log-Jacobian that turns its likelihood into the returns'."""
+
+    def keeping(self, regressors: int, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        """The same, with only those first regressors that the later stage's model reads."""
+        data, jacobian = self(theta, sample)
+        return data._replace(exog=sample.exog[:, :regressors]), jacobian

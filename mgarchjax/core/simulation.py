@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mgarchjax.core import forecasting
 from mgarchjax.core.contract import Model
-from mgarchjax.core.forecasting import Origin
+from mgarchjax.core.forecasting import Origin, Regressors
 from mgarchjax.core.sample import Rows
 from mgarchjax.core.traits import State
 from mgarchjax.declarations.parameters import Params
@@ -20,7 +20,7 @@ from mgarchjax.numerics.linalg import Vector
 
 #: What to record of the state before each row, given the model, its `params` and that state.
 Observer = Callable[[Model, Params, State], PyTree]
-#: From the regressors' offsets and a path's noise to its returns, and what was recorded.
+#: From the regressors of the rows ahead and a path's noise to its returns, and what was recorded.
 PathMaker = Callable[[Model, Origin, Rows, PyTree, Observer], tuple[Rows, PyTree]]
 
 # Between them these decide the law of a path.
@@ -56,54 +56,55 @@ def nothing(model: Model, params: Params, state: State) -> None:
 
 
 def drawn_path(
-    model: Model, origin: Origin, offsets: Rows, words: Array, observe: Observer
+    model: Model, origin: Origin, exog: Rows, words: Array, observe: Observer
 ) -> tuple[Rows, PyTree]:
     """From the model's own `draw`. The noise is the two words of a Threefry key."""
-    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(offsets))
-    return _path(
-        model, origin, offsets, keys, observe, lambda *args: model.draw(origin.params, *args)
-    )
+    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), len(exog))
+    return _path(model, origin, exog, keys, observe, lambda *args: model.draw(origin.params, *args))
 
 
 def whole_path(
-    model: Model, origin: Origin, offsets: Rows, noise: tuple[Array, Array], observe: Observer
+    model: Model, origin: Origin, exog: Rows, noise: tuple[Array, Array], observe: Observer
 ) -> tuple[Rows, PyTree]:
     """By the model's shortcut. The noise is normals, and a factor for each step's."""
     innovations = noise[0] * noise[1][:, None]
     shocks = cast(WholePaths, model).path_shocks(origin.params, origin.state, innovations)
     if origin.mean_state is None and observe is nothing:
+        offsets = Regressors.of(model, origin.params, exog).offset
         return jax.vmap(partial(forecasting.next_mean, model, origin))(offsets) + shocks, None
-    return _path(model, origin, offsets, shocks, observe, lambda state, shock: shock)
+    return _path(model, origin, exog, shocks, observe, lambda state, shock: shock)
 
 
 def driven_path(
-    model: Model, origin: Origin, offsets: Rows, innovations: Rows, observe: Observer
+    model: Model, origin: Origin, exog: Rows, innovations: Rows, observe: Observer
 ) -> tuple[Rows, PyTree]:
     """Each shock is an innovation times the Cholesky factor of its row's covariance."""
 
     def colour(state: State, innovation: Vector) -> Vector:
         return linalg.matvec(linalg.cholesky(model.covariance(origin.params, state)), innovation)
 
-    return _path(model, origin, offsets, innovations, observe, colour)
+    return _path(model, origin, exog, innovations, observe, colour)
 
 
 def _path(
     model: Model,
     origin: Origin,
-    offsets: Rows,
+    exog: Rows,
     inputs: Array,
     observe: Observer,
     shock_of: Callable[[State, Array], Vector],
 ) -> tuple[Rows, PyTree]:
-    def ahead(states: tuple[State, State], row_inputs: tuple[Array, Array]) -> PyTree:
-        before, (offset, given) = Origin(origin.params, *states), row_inputs
+    def ahead(states: tuple[State, State], row_inputs: tuple[Regressors, Array]) -> PyTree:
+        before, (own, given) = Origin(origin.params, *states), row_inputs
         shock = shock_of(before.state, given)
-        row = forecasting.next_mean(model, before, offset) + shock
-        later = forecasting.advance(model, before, row, shock)
+        row = forecasting.next_mean(model, before, own.offset) + shock
+        later = forecasting.advance(model, before, row, shock, own.following)
         return (later.mean_state, later.state), (row, observe(model, origin.params, before.state))
 
     states = (origin.mean_state, origin.state)
-    if len(offsets) == 1:
+    rows = (Regressors.of(model, origin.params, exog), inputs)
+    if len(exog) == 1:
         # Outside a loop, the paths share one state and so one factorisation.
-        return jax.tree.map(lambda leaf: leaf[None], ahead(states, (offsets[0], inputs[0]))[1])
-    return lax.scan(ahead, states, (offsets, inputs))[1]
+        first = jax.tree.map(lambda leaf: leaf[0], rows)
+        return jax.tree.map(lambda leaf: leaf[None], ahead(states, first)[1])
+    return lax.scan(ahead, states, rows)[1]

@@ -58,6 +58,11 @@ class Guarantees:
         return True
 
     @property
+    def shrunk(self) -> bool:
+        """Whether its target is definite even with more assets than rows."""
+        return False
+
+    @property
     def checks_stationarity(self) -> bool:
         """Whether a fit must look at `persistence`. It need not if a constraint bounds it."""
         return True
@@ -137,6 +142,37 @@ class Observing:
         return residuals
 
 
+class InMean:
+    """A part of the mean that depends on the state, such as a premium for variance."""
+
+    @property
+    def has_premium(self) -> bool:
+        """Whether there is one under the model's options."""
+        return False
+
+    def premium(self, params: Params, state: State) -> Vector | float:
+        return 0.0
+
+
+class OwnUnits:
+    """Parameters whose unit is no fixed power of the scale, such as the ω of log h.
+
+    They declare no `unit`. Their bounds and `spread` are for returns of unit variance, where the
+    search runs.
+    """
+
+    def rescaled(self, theta: Params, scales: Vector) -> Params:
+        """Those parameters, once each asset's returns are multiplied by its scale.
+
+        It may read them, and any other parameter that has no unit.
+        """
+        return {}
+
+
+class SkipsMissing:
+    """Under `_inputs.holes` its own methods take NaN, and `log_density` includes the constant."""
+
+
 class Commentary:
     """What a family has to say about the data and about its estimates."""
 
@@ -144,7 +180,7 @@ class Commentary:
         """Raise a `DataError` if the model cannot describe these returns."""
 
     def bound_reasons(self) -> dict[str, str]:
-        """What it means when the parameter with this label is at its lower bound."""
+        """What it means when a parameter is at its lower bound, by its label without the [...]."""
         return {}
 
     def notes(self, theta: Params) -> list[str]:

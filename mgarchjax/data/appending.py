@@ -1,12 +1,15 @@
 """Append later rows to a fit's data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.data.regressors import (
+    Given,
+    Regressors,
     as_rows,
-    check_dates,
     has_names,
     in_column_order,
     later_regressors,
@@ -18,22 +21,15 @@ from mgarchjax.errors import DataError
 _ROUNDING = 1e-9
 
 
-def extended(
-    panel: Panel, exog: Panel, rows: Table, later_exog: Table | None
-) -> tuple[Panel, Panel]:
+def extended(panel: Panel, exog: Regressors, rows: Table, given: Given) -> tuple[Panel, Regressors]:
     rows = as_rows(rows, panel)
-    new = as_panel(rows)
+    new = as_panel(rows, "skip" if panel.holes else None)
     # A lone unnamed column can only be the fit's own.
     named = has_names(rows) and panel.names != ("y1",)
     values = np.vstack([panel.values, in_column_order(new, panel.names, named, "The new rows")])
-    regressors = np.vstack([exog.values, later_regressors(exog, later_exog, len(new.values))])
-    if later_exog is not None:
-        check_dates(as_panel(as_rows(later_exog, exog)), new)
+    regressors = np.vstack([exog.values, later_regressors(exog, given, len(new.values), new)])
     index = _joined_index(panel.index, new.index)
-    return (
-        Panel(values, panel.names, index, panel.columns),
-        Panel(regressors, exog.names, index, exog.columns),
-    )
+    return replace(panel, values=values, index=index), replace(exog, values=regressors, index=index)
 
 
 def _joined_index(old: pd.Index, new: pd.Index) -> pd.Index:
@@ -63,7 +59,7 @@ def _joined_index(old: pd.Index, new: pd.Index) -> pd.Index:
 
 def rows_after(panel: Panel, longer: Table) -> pd.DataFrame:
     """The rows of a table that come after the panel's. Those that both have must be the same."""
-    new = as_panel(longer)
+    new = as_panel(longer, "skip" if panel.holes else None)
     named = has_names(longer) and panel.names != ("y1",)
     values = in_column_order(new, panel.names, named, "The longer data")
     if new.index.dtype.kind == panel.index.dtype.kind == "M":
@@ -85,7 +81,8 @@ def rows_after(panel: Panel, longer: Table) -> pd.DataFrame:
                 f"Data without dates must begin with the {len(panel.values):,} saved rows, and "
                 f"these have {len(values):,}."
             )
-    changed = np.abs(values[shared] - panel.values[ours]) > _ROUNDING * panel.values.std(0)
+    tolerance = _ROUNDING * np.nan_to_num(panel.values).std(0)
+    changed = ~np.isclose(values[shared], panel.values[ours], 0, tolerance, equal_nan=True)
     if changed.any():
         raise DataError(
             f"The values of {listed(np.array(panel.names)[changed.any(0)])} have changed since "

@@ -2,8 +2,8 @@
 
 from bisect import bisect_left
 from collections import Counter
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from mgarchjax.data.levels import looks_like_prices
 from mgarchjax.data.wording import counted, label, named, quoted
 from mgarchjax.errors import DataError
 
+#: The fewest returns from which anything is estimated.
+FEWEST_ROWS = 30
 # A column is collinear when the earlier ones leave less than this share of its variance.
 _COLLINEAR_SHARE = 1e-8
 # A column is constant when its spread is no more than rounding error on its level.
@@ -22,38 +24,61 @@ _CONSTANT_SPREAD = 1e-12
 
 #: Rows of time: a frame, a series, an array or nested lists, from pandas or another library.
 Table: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
+Missing: TypeAlias = Literal["skip"] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Finite float64 values of shape (T, d), oldest row first, with the caller's labels."""
+    """Float64 values of shape (T, d), oldest row first, with the caller's labels.
+
+    They are finite, except that a panel with `holes` may have NaN for those that are missing.
+    """
 
     values: np.ndarray
     names: tuple[str, ...]
     index: pd.Index
     columns: pd.Index
+    holes: bool = False
+
+    def rows_from(self, first: int) -> Self:
+        return replace(self, values=self.values[first:], index=self.index[first:])
 
     def frame(self, values: ArrayLike) -> pd.DataFrame:
         """Put the caller's labels on another (T, d) array."""
         return pd.DataFrame(np.asarray(values), index=self.index, columns=self.columns)
 
 
-def as_panel(returns: Table) -> Panel:
+def as_panel(returns: Table, missing: Missing = None, *, dummies: bool = False) -> Panel:
     """Check the structure of a frame, series, array or nested list whose rows are time.
 
-    One-dimensional input is one column. A column of dates becomes the index.
+    One-dimensional input is one column. A column of dates becomes the index. With `dummies`,
+    true and false are 1 and 0.
     """
+    if missing not in (None, "skip"):
+        raise DataError(
+            f"missing must be None or 'skip', not {missing!r}. To drop or fill rows, do so first, "
+            "or use read_returns(missing=...)."
+        )
     frame = as_frame(returns)
+    if dummies:
+        frame = frame.apply(lambda each: each.astype(float) if _is_boolean(each) else each)
     names = _unique_names(frame.columns)
     check_date_order(frame.index)
-    panel = Panel(to_float(frame), names, frame.index, frame.columns)
+    panel = Panel(to_float(frame), names, frame.index, frame.columns, missing == "skip")
     _check_finite(panel)
     return panel
 
 
-def check_estimable(panel: Panel, *, min_rows: int) -> None:
-    """Refuse a sample from which no covariance model can be estimated."""
-    _check_enough_rows(len(panel.values), len(panel.names), min_rows)
+def check_estimable(panel: Panel, *, min_rows: int, wide: bool = False) -> None:
+    """Refuse a sample from which no covariance model can be estimated.
+
+    `wide` allows more columns than rows.
+    """
+    rows, columns = panel.values.shape
+    _check_enough_rows(rows, 1 if wide else columns, min_rows, columns)
+    if np.isnan(panel.values).any():
+        _check_incomplete(panel, min_rows)
+        return
     # Reductions along a contiguous axis are several times faster.
     series = panel.values.T.copy()
     _scale_to_unit_range(series, panel.names)
@@ -70,7 +95,41 @@ def check_estimable(panel: Panel, *, min_rows: int) -> None:
             "each is close to the one before. Pass 100 * np.log(prices).diff().dropna(), or read "
             "the file with read_returns."
         )
-    _check_full_rank(products / np.outer(norms, norms), panel.names)
+    correlation = products / np.outer(norms, norms)
+    (_check_no_twins if columns >= rows else _check_full_rank)(correlation, panel.names)
+
+
+def _check_incomplete(panel: Panel, min_rows: int) -> None:
+    for place, name in enumerate(panel.names):
+        column = panel.values[:, place]
+        column = column[~np.isnan(column), None]
+        if len(column) < min(min_rows, FEWEST_ROWS):
+            raise DataError(
+                f"Column {quoted(name)} has {counted(len(column), 'return')}, and a fit needs at "
+                f"least {min(min_rows, FEWEST_ROWS)}. Drop it."
+            )
+        check_estimable(Panel(column, (name,), panel.index, panel.columns), min_rows=1)
+    _check_no_twins(pairwise_correlations(panel.values), panel.names)
+
+
+def pairwise_correlations(values: np.ndarray) -> np.ndarray:
+    """About zero, each from the rows that have both columns. Zero where those are very few."""
+    seen = ~np.isnan(values) * 1.0
+    filled = np.nan_to_num(values)
+    squares = (filled**2).T @ seen
+    norms = np.sqrt(squares * squares.T)
+    known = (seen.T @ seen >= FEWEST_ROWS) & (norms > 0)
+    return np.divide(filled.T @ filled, norms, out=np.zeros_like(norms), where=known)
+
+
+def _check_no_twins(correlation: np.ndarray, names: tuple[str, ...]) -> None:
+    for later, earlier in np.argwhere(np.tril(1 - correlation**2 <= _COLLINEAR_SHARE, -1))[:1]:
+        pair = [earlier, later]
+        _check_full_rank(correlation[np.ix_(pair, pair)], (names[earlier], names[later]))
+
+
+def _is_boolean(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "boolean"
 
 
 def _unique_names(columns: pd.Index) -> tuple[str, ...]:
@@ -87,7 +146,7 @@ def _unique_names(columns: pd.Index) -> tuple[str, ...]:
 
 
 def _check_finite(panel: Panel) -> None:
-    finite = np.isfinite(panel.values)
+    finite = ~np.isinf(panel.values) if panel.holes else np.isfinite(panel.values)
     if finite.all():
         return
     row, column = np.unravel_index(finite.argmin(), finite.shape)
@@ -98,6 +157,7 @@ def _check_finite(panel: Panel) -> None:
     others = f", the first of {count:,} values that are not finite" if count > 1 else ""
     if np.isnan(panel.values[row, column]):
         fault, remedy = "a missing value (NaN)", "Drop such rows with dropna(), or fill them."
+        remedy += " Among returns, missing='skip' takes them as they are."
     else:
         fault, remedy = "an infinite value", "Correct or drop it; a price of zero is a usual cause."
     raise DataError(
@@ -105,14 +165,15 @@ def _check_finite(panel: Panel) -> None:
     )
 
 
-def _check_enough_rows(rows: int, columns: int, min_rows: int) -> None:
+def _check_enough_rows(rows: int, rank: int, min_rows: int, columns: int) -> None:
     shape = f"{counted(rows, 'row')} and {counted(columns, 'column')}"
-    if columns > rows:
+    if rank > rows:
         raise DataError(
             f"The returns have {shape}, so they look transposed: rows must be time and columns "
-            "assets. Pass returns.T, or, if they are the right way round, more rows than columns."
+            "assets. Pass returns.T, or, if they are the right way round, more rows than columns, "
+            "or a model with shrinkage."
         )
-    needed = max(min_rows, columns + 1)
+    needed = max(min_rows, rank + 1)
     if rows < needed:
         raise DataError(
             f"Too few rows: the returns have {shape}, and this model needs at least {needed:,} "

@@ -1,38 +1,112 @@
 """Check regressors against the returns that they go with."""
 
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Panel, Table, as_panel
+from mgarchjax.data.wording import named, quoted
 from mgarchjax.errors import DataError
 
-_NO_COLUMNS = pd.Index([])
+#: One table for all the assets, or a table for each of some of them, by name.
+ByAsset: TypeAlias = Table | Mapping[Hashable, Table]
 
 
-def regressors_for(panel: Panel, exog: Table | None) -> Panel:
-    """The regressors of each row of `panel`; a panel without columns if there are none."""
-    if exog is None:
-        return Panel(panel.values[:, :0], (), panel.index, _NO_COLUMNS)
-    regressors = as_panel(exog)
-    if len(regressors.values) != len(panel.values):
-        raise DataError(
-            f"exog has {len(regressors.values)} rows and the returns have {len(panel.values)}. "
-            "Give one row of regressors for each row of returns."
-        )
-    check_dates(regressors, panel)
-    if has_names(exog):
-        return regressors
-    names = tuple(f"x{column + 1}" for column in range(len(regressors.names)))
-    return Panel(regressors.values, names, regressors.index, pd.Index(names))
+class Given(NamedTuple):
+    """The keywords that take regressors, in the order that their columns are kept."""
+
+    correlation_exog: Table | None = None
+    variance_exog: ByAsset | None = None
+    exog: Table | None = None
 
 
-def check_dates(regressors: Panel, panel: Panel) -> None:
+class Use(NamedTuple):
+    """The keyword that a regressor came by, and the one asset that it is for, if not for all."""
+
+    keyword: str = "exog"
+    asset: str | None = None
+
+    def __str__(self) -> str:
+        return self.keyword if self.asset is None else f"{self.keyword}[{self.asset!r}]"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regressors(Panel):
+    """The regressors of every kind side by side, each with its use. Names may repeat."""
+
+    uses: tuple[Use, ...]
+
+    def tables(self) -> Iterator[tuple[Use, Panel]]:
+        """As they were given."""
+        for use in dict.fromkeys(self.uses):
+            places = [place for place, each in enumerate(self.uses) if each == use]
+            names = tuple(self.names[place] for place in places)
+            yield use, Panel(self.values[:, places], names, self.index, self.columns[places])
+
+
+def _tables(given: Given, assets: tuple[str, ...]) -> dict[Use, Table]:
+    tables: dict[Use, Table] = {}
+    for keyword, table in given._asdict().items():
+        if keyword == "variance_exog" and _is_by_asset(table, assets):
+            own = {str(asset): each for asset, each in table.items()}
+            if unknown := [asset for asset in own if asset not in assets]:
+                raise DataError(
+                    f"variance_exog names {named(unknown)}, which the returns do not have. A "
+                    "dictionary gives each asset its own; for shared ones pass a DataFrame."
+                )
+            tables |= {Use(keyword, asset): own[asset] for asset in assets if asset in own}
+        elif table is not None:
+            tables[Use(keyword)] = table
+    return tables
+
+
+def _is_by_asset(table: ByAsset | None, assets: tuple[str, ...]) -> bool:
+    """Otherwise a dictionary is a table, of columns by name."""
+    return isinstance(table, Mapping) and any(str(key) in assets for key in table)
+
+
+def _as_numbers(table: Table, use: Use) -> Panel:
+    try:
+        return as_panel(table, dummies=True)
+    except DataError as error:
+        raise DataError(f"In {use}: {error}") from None
+
+
+def regressors_for(panel: Panel, given: Given = Given()) -> Regressors:
+    """The regressors of each row of `panel`, which may have no columns."""
+    parts: dict[Use, Panel] = {}
+    for use, table in _tables(given, panel.names).items():
+        part = _as_numbers(table, use)
+        if not has_names(table):
+            own = tuple(f"x{column + 1}" for column in range(len(part.names)))
+            part = Panel(part.values, own, part.index, pd.Index(own))
+        if len(part.values) != len(panel.values):
+            raise DataError(
+                f"{use} has {len(part.values)} rows and the returns have {len(panel.values)}. "
+                f"Give one row of {named(part.names)} for each row of returns."
+            )
+        check_dates(part, panel, use)
+        parts[use] = part
+    return Regressors(
+        np.hstack([panel.values[:, :0], *(part.values for part in parts.values())]),
+        tuple(name for part in parts.values() for name in part.names),
+        panel.index,
+        pd.Index([column for part in parts.values() for column in part.columns]),
+        uses=tuple(use for use, part in parts.items() for _ in part.names),
+    )
+
+
+def check_dates(regressors: Panel, panel: Panel, use: Use) -> None:
     dated = all(isinstance(each.index, pd.DatetimeIndex) for each in (panel, regressors))
     if dated and not regressors.index.equals(panel.index):
         row = int(np.argmax(regressors.index.astype(str) != panel.index.astype(str)))
         raise DataError(
-            f"exog is dated {regressors.index[row]} where the returns are dated "
-            f"{panel.index[row]}. Align them first, with exog.reindex(returns.index)."
+            f"{use} is dated {regressors.index[row]} where the returns are dated "
+            f"{panel.index[row]}. Align {named(regressors.names)} first, with "
+            f"{use}.reindex(returns.index)."
         )
 
 
@@ -45,27 +119,35 @@ def as_rows(values: Table, like: Panel) -> Table:
 
 
 def has_names(values: Table) -> bool:
-    return hasattr(values, "columns") or bool(getattr(values, "name", None))
+    return (
+        hasattr(values, "columns")
+        or isinstance(values, Mapping)
+        or bool(getattr(values, "name", None))
+    )
 
 
-def check_identified(exog: Panel, intercept: bool) -> None:
-    columns = np.hstack([np.ones((len(exog.values), int(intercept))), exog.values])
-    norms = np.linalg.norm(columns, axis=0)
-    remainders = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
-    for name, remainder, norm in zip(
-        exog.names, remainders[intercept:], norms[intercept:], strict=False
-    ):
-        if remainder <= 1e-7 * norm:
-            raise DataError(
-                f"The regressor {name!r} is constant or collinear with the earlier ones. Drop it."
-            )
+def check_identified(exog: Regressors, intercept: bool) -> None:
+    """`intercept` says whether the mean has one. The variance and the correlation always do."""
+    for use, part in exog.tables():
+        first = int(intercept or use.keyword != "exog")
+        columns = np.hstack([np.ones((len(part.values), first)), part.values])
+        norms = np.linalg.norm(columns, axis=0)
+        remainders = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
+        for name, remainder, norm in zip(
+            part.names, remainders[first:], norms[first:], strict=False
+        ):
+            if remainder <= 1e-7 * norm:
+                raise DataError(
+                    f"The regressor {quoted(name)} is constant or collinear with the earlier "
+                    f"ones of {use}. Drop it."
+                )
 
 
-def in_column_order(new: Panel, names: tuple[str, ...], named: bool, what: str) -> np.ndarray:
+def in_column_order(new: Panel, names: tuple[str, ...], is_named: bool, what: str) -> np.ndarray:
     """The values of later rows, in the columns of the fit."""
-    if named and set(new.names) == set(names):
+    if is_named and set(new.names) == set(names):
         return new.values[:, [new.names.index(name) for name in names]]
-    if named or len(new.names) != len(names):
+    if is_named or len(new.names) != len(names):
         raise DataError(
             f"{what} must have the {len(names)} columns of the fit ({', '.join(names[:8])}), "
             f"not {len(new.names)} ({', '.join(new.names[:8])})."
@@ -73,18 +155,30 @@ def in_column_order(new: Panel, names: tuple[str, ...], named: bool, what: str) 
     return new.values
 
 
-def later_regressors(known: Panel, exog: Table | None, rows: int) -> np.ndarray:
-    """The regressors of the `rows` rows after the sample."""
-    if exog is None and not known.names:
-        return np.zeros((rows, 0))
-    if exog is None:
-        raise DataError(f"The fit has regressors: pass their next {rows} rows as exog=.")
-    if not known.names:
-        raise DataError("The fit has no regressors, so exog= has no use here.")
-    exog = as_rows(exog, known)
-    later = as_panel(exog)
-    if len(later.values) != rows:
+def later_regressors(
+    known: Regressors, given: Given, rows: int, returns: Panel | None = None
+) -> np.ndarray:
+    """The regressors of the `rows` rows after the sample, dated like their `returns`, if any."""
+    assets = tuple(use.asset for use in known.uses if use.asset is not None)
+    tables, parts = _tables(given, assets), [np.zeros((rows, 0))]
+    for use, earlier in known.tables():
+        if use not in tables:
+            raise DataError(
+                f"The fit has regressors ({named(earlier.names)}): pass their next {rows} rows as "
+                f"{use}=."
+            )
+        table = as_rows(tables.pop(use), earlier)
+        later = _as_numbers(table, use)
+        if len(later.values) != rows:
+            raise DataError(
+                f"{use} must have {rows} rows of {named(earlier.names)}, one for each row ahead, "
+                f"not {len(later.values)}."
+            )
+        if returns is not None:
+            check_dates(later, returns, use)
+        parts.append(in_column_order(later, earlier.names, has_names(table), str(use)))
+    if tables:
         raise DataError(
-            f"exog must have {rows} rows, one for each row ahead, not {len(later.values)}."
+            f"The fit has no regressors of that kind, so {next(iter(tables))}= has no use here."
         )
-    return in_column_order(later, known.names, has_names(exog), "exog")
+    return np.hstack(parts)

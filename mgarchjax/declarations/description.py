@@ -69,13 +69,18 @@ class Description(Revisable):
         return type(other) is type(self) and _values(self) == _values(other)
 
     def __repr__(self) -> str:
-        fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
+        fields = sorted(options_of(self), key=lambda field: bool(field.kw_only))
         shown = [
             f"{field.name}={getattr(self, field.name)!r}"
             for field in fields
             if getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def options_of(description: Description | type[Description]) -> list[dataclasses.Field]:
+    """The fields that the user chooses, without the one that the engine derives from the data."""
+    return [field for field in dataclasses.fields(description) if field.name != "_inputs"]
 
 
 def _check_orders(description: Description) -> None:

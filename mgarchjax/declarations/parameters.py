@@ -19,6 +19,7 @@ from mgarchjax.runtime.programs import Values
 
 #: Arrays by name. A model made of others also keeps theirs here, as pytrees.
 Params = Mapping[str, PyTree]
+Per = Literal["model", "column", "matrix", "triangle", "pair", "regressor"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,9 @@ class Parameter:
     Attributes:
         per: Its entries, for d columns. "model": one number. "column": shape (d,). "matrix":
             shape (d, d). "triangle": the lower triangle, row by row, as a vector. "pair": the
-            same without the diagonal, labelled [earlier, later]. An integer: a vector of that
-            length. An integer array: the columns that label each entry, along its last axis.
+            same without the diagonal, labelled [earlier, later]. "regressor": shape (m, d), for
+            the m columns of `variance_exog`. An integer: a vector of that length. An integer
+            array: the columns that label each entry, along its last axis.
         unit: The entry's unit, as a power of the standard deviation of each column in its label:
             (2,) for a variance. A further power applies to all columns' geometric mean.
         lower, upper, start: Bounds and the default starting value, in that unit.
@@ -37,7 +39,7 @@ class Parameter:
         label: The stem of the labels, where it is not the parameter's name.
     """
 
-    per: Literal["model", "column", "matrix", "triangle", "pair"] | int | np.ndarray = "model"
+    per: Per | int | np.ndarray = "model"
     _: KW_ONLY
     start: ArrayLike = 0.0
     lower: ArrayLike = -math.inf
@@ -65,7 +67,7 @@ class Parameter:
                 return np.stack(np.tril_indices(dim, -1)[::-1], -1)
         raise ModelError(
             f"Parameter(per={self.per!r}) is unknown. "
-            "Use 'model', 'column', 'matrix', 'triangle', 'pair' or a length."
+            "Use 'model', 'column', 'matrix', 'triangle', 'pair', 'regressor' or a length."
         )
 
 
@@ -126,6 +128,13 @@ class Layout:
         positions = np.arange(self.slices[name].start, self.slices[name].stop)
         return positions if column is None else positions[self.columns[name][:, -1] == column]
 
+    def involves(self, count: int) -> np.ndarray:
+        """Whether each entry's label has each of `count` columns, the regressors included."""
+        table = np.zeros((self.size, count), bool)
+        for name, columns in self.columns.items():
+            table[self.positions(name)[:, None], columns] = True
+        return table
+
     def units(self, scales: Values) -> Values:
         """Each entry's unit, from the standard deviations of the columns and the regressors."""
         xp = scales.__array_namespace__()
@@ -161,7 +170,8 @@ class Layout:
             weights = np.repeat(list(constraint.weights.values()), [len(each) for each in groups])
             for sign, bound in ((1, constraint.lower), (-1, constraint.upper)):
                 if math.isfinite(bound) and groups:
-                    limits.append(Limit(np.concatenate(groups), weights, bound, sign))
+                    equality = constraint.lower == constraint.upper
+                    limits.append(Limit(np.concatenate(groups), weights, bound, sign, equality))
         return limits
 
     def normals(self, chosen: np.ndarray) -> np.ndarray:
@@ -201,6 +211,8 @@ class Limit:
     weights: np.ndarray
     bound: float
     sign: int
+    #: It is one side of an equation, and so always binds.
+    equality: bool = False
 
     def expression(self, labels: Sequence[str]) -> str:
         return " + ".join(

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core.batched_derivatives import TANGENTS_AT_ONCE
-from mgarchjax.core.layouts import starting_vectors
+from mgarchjax.core.layouts import layout_of, starting_vectors
 from mgarchjax.core.sample import Sample
 from mgarchjax.estimation.peaks import KEPT, Peaks
 from mgarchjax.estimation.search import (
@@ -116,21 +116,22 @@ def search_waves(
 ) -> Found:
     search, lanes = static
     total, width, size = chains.counts.size, chains.counts.shape[1], orders.fixed.shape[-1]
-    length = waves.tasks.window.shape[1]
+    length, kept = waves.tasks.window.shape[1], search.model._inputs.regressors
 
-    def prepared(index: Array) -> tuple[Window, Array | None, Matrix]:
+    def prepared(index: Array) -> tuple[Window, PyTree, Matrix]:
         earlier = _at(orders.earlier, jnp.divmod(index, width))
         window = Window.of(search, chains.window(index, search.length), earlier)
         points = starting_vectors(search.model, window.sample, window.units)
         # The rest of a sample is cut from its chain when it is needed.
-        rows = window.sample.returns if search.transform else None
+        changed = search.transform or kept
+        rows = (window.sample.returns, window.sample.exog) if changed else None
         return window._replace(sample=None), rows, points  # type: ignore[arg-type]
 
     def sample_of(index: Array) -> Sample:
         sample = chains.window(index, search.length)
         if rows is None:
             return sample
-        return sample._replace(returns=rows[index], exog=sample.exog[:, :0])
+        return sample._replace(returns=rows[0][index], exog=rows[1][index])
 
     def climbs_of(wave: Wave, known: Peaks, number: Array) -> Climbs:
         task = _at(wave.tasks, jnp.minimum(number, length - 1))
@@ -162,12 +163,15 @@ def search_waves(
     zero = jnp.zeros((), int)
     example = chains.window(zero, search.length)
     if search.transform:
-        example = example._replace(exog=example.exog[:, :0])
+        example = example._replace(exog=example.exog[:, :kept])
     each = lane_bytes(search.model, example, min(size, TANGENTS_AT_ONCE))
     lane_count = lanes.fitting(length, each)
     windows, rows, points = map_lanes(prepared, total, lanes.fitting(total, each))
     known = lax.scan(one_wave, _repeated((Peaks.none(size), zero), total), waves)[0]
-    found = jax.vmap(Window.found)(windows, known[0], orders.fixed.repeat(width, 0), known[1])
+    layout = layout_of(search.model, example.returns.shape[1], example.exog.shape[1])
+    found = jax.vmap(lambda window, *rest: window.found(search.model, layout, *rest))(
+        windows, known[0], orders.fixed.repeat(width, 0), known[1]
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(*chains.counts.shape, *leaf.shape[1:]), found)
 
 

@@ -31,7 +31,7 @@ def score_derivatives(
         data = sample._replace(moment_weights=moment_weights)
         if transform is not None and earlier is not None:
             layout = layout_of(whole, data.returns.shape[1], data.exog.shape[1])
-            data, _ = transform(layout.unflatten(earlier), data)
+            data, _ = transform.keeping(model._inputs.regressors, layout.unflatten(earlier), data)
         layout = layout_of(model, data.returns.shape[1], data.exog.shape[1])
         theta = layout.unflatten(own)
         moments = trait(model, NudgedMoments).nudged_moments(

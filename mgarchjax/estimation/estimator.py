@@ -64,7 +64,9 @@ def _compile_together(stages: Sequence[Stage], plan: Plan, batch: Batch) -> None
     kept = len(batch.chains.counts) if batch.lanes.batched else 1
     key = (searches, plan.solver, shapes, kept, batch.lanes)
     if len(searches) > 1 and _first_caller(*key).acquire(blocking=False):
-        empty = batch._replace(chains=Chains(*(0 * each[:kept] for each in batch.chains)))
+        empty = batch._replace(
+            chains=Chains(*(np.zeros_like(each[:kept]) for each in batch.chains))
+        )
         shape = empty.chains.counts.shape, plan.layout.size
         all_at_once(lambda stage: stage.run(plan, empty, Estimates.blank(*shape)), searches)
 

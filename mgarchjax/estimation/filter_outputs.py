@@ -72,8 +72,7 @@ def unconditional_covariance(model: Model, theta: Params, sample: Sample) -> Arr
 
 def forecasts(model: Model, theta: Params, sample: Sample, exog: Array) -> tuple[Array, ...]:
     """The fields of a `Forecast`."""
-    origin = forecasting.origin_after(model, theta, sample)
-    offsets = filtering.regression_offsets(theta, exog, sample.returns.shape[1])
-    mean, _, shocks = forecasting.forecast(model, origin, offsets)
+    origin = forecasting.origin_after(model, theta, sample, exog[0])
+    mean, _, shocks = forecasting.forecast(model, origin, exog)
     covariance, cumulative = return_covariances(model, origin, shocks)
     return mean, covariance, shocks, cumulative

@@ -2,15 +2,16 @@
 
 import contextlib
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mgarchjax.core import batched_derivatives, derivatives, filtering
+from mgarchjax.core import batched_derivatives, derivatives, filtering, one_row
 from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.layouts import layout_of, rescaled
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Params
@@ -26,37 +27,58 @@ _MOST_FORWARD = 4
 
 def constant_moments(model: Model, sample: Sample) -> Params | None:
     """The model's moments, if no parameter moves them."""
-    moving_mean = sample.exog.shape[1] or model.mean_model.parameters(sample.returns.shape[1])
-    if not (moving_mean or trait(model, SearchHints).moments_use_parameters):
+    if not (
+        derivatives.mean_moves(model, sample) or trait(model, SearchHints).moments_use_parameters
+    ):
         # Moments that read a parameter after all are recomputed at each evaluation.
         with contextlib.suppress(KeyError):
-            return model.moments({}, sample.returns, sample.moment_weights)
+            return one_row.moments(model, {}, sample.returns, sample.moment_weights)
     return None
 
 
+class _Frame(NamedTuple):
+    """What turns a point of the search into parameters. Only `OwnUnits` needs the last two."""
+
+    units: Vector
+    scales: Vector | None
+    free: Array
+
+    def theta(self, model: Model, sample: Sample, point: Vector) -> Params:
+        layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+        vector = point * self.units
+        if self.scales is not None:
+            vector = rescaled(model, layout, vector, self.scales, self.free)
+        return layout.unflatten(vector)
+
+
 def _prepared(
-    model: Model, sample: Sample, units: Vector, moments: Params | None, point: Vector
+    model: Model, sample: Sample, frame: _Frame, moments: Params | None, point: Vector
 ) -> tuple[Params, Rows]:
-    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
-    return filtering.prepare(model, layout.unflatten(point * units), sample, moments)
+    return filtering.prepare(model, frame.theta(model, sample, point), sample, moments)
 
 
 def problem_of(
-    model: Model, sample: Sample, units: Vector, free: Array, moments: Params | None = None
+    model: Model,
+    sample: Sample,
+    units: Vector,
+    free: Array,
+    moments: Params | None = None,
+    scales: Vector | None = None,
 ) -> Problem:
     """The negative log-likelihood, as a function of the parameters over their units."""
     dim = sample.returns.shape[1]
     layout = layout_of(model, dim, sample.exog.shape[1])
     hints, limit = trait(model, SearchHints), trait(model, Penalised)
+    frame = _Frame(units, scales, free)
 
     def value(point: Vector) -> Scalar:
-        loglik = filtering.total_loglik(model, layout.unflatten(point * units), sample, moments)
+        loglik = filtering.total_loglik(model, frame.theta(model, sample, point), sample, moments)
         return penalty(point) - loglik if limit.penalised else -loglik
 
     def penalty(point: Vector) -> Scalar:
         return limit.penalty(prepare(point)[0])
 
-    prepare = partial(_prepared, model, sample, units, moments)
+    prepare = partial(_prepared, model, sample, frame, moments)
     forward_only = dim > 1 and layout.size <= _MOST_FORWARD
     if batched():
         # Some lane nearly always wants the information.
@@ -75,7 +97,7 @@ def problem_of(
             return routine(model, partial(_prepared, model, sample, *more), sample, point)
 
         needed = (sample.weights[0] > 0) & (forward_only | (wanted == scores))
-        return lane_by_lane(of_lane, needed, point, sample, units, moments)
+        return lane_by_lane(of_lane, needed, point, sample, frame, moments)
 
     def evaluate(point: Vector, wanted: Array) -> Evaluation:
         forward, backward = (

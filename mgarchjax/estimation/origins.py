@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, forecasting
@@ -13,9 +13,9 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.simulation import Observer, PathMaker
-from mgarchjax.core.traits import Observing, State, trait
+from mgarchjax.core.traits import State
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.numerics import linalg
+from mgarchjax.numerics import incomplete
 from mgarchjax.runtime.mapping import safe_map
 from mgarchjax.runtime.programs import Program
 
@@ -32,52 +32,52 @@ class Knowledge(NamedTuple):
     state: State
 
 
-def moments_and_states(model: Model, theta: Params, sample: Sample) -> tuple[Params, State, State]:
+def moments_and_states(
+    model: Model, theta: Params, sample: Sample, upcoming: Array
+) -> tuple[Params, State, State]:
     residuals = filtering.residuals_of(model, theta, sample)
-    moments = model.moments(theta, residuals, sample.moment_weights)
-    return moments, *forecasting.origin_after(model, theta, sample)[1:]
+    moments = filtering.moments_of(model, theta, sample, residuals)
+    return moments, *forecasting.origin_after(model, theta, sample, upcoming)[1:]
 
 
 def whitened_residuals(model: Model, theta: Params, sample: Sample) -> Rows:
-    """L⁻¹ε on each row of the estimation sample, with L the Cholesky factor of its covariance."""
+    """L⁻¹ε on each row of the estimation sample, with L the Cholesky factor of its covariance.
+
+    A missing entry is NaN, and the others are whitened by their own covariance.
+    """
     sample = sample._replace(weights=sample.moment_weights)
     params, residuals = filtering.prepare(model, theta, sample)
-    rows = trait(model, Observing).observations(params, residuals, sample.weights)
 
-    def one_row(state: State, row: tuple[Array, PyTree]) -> tuple[State, Array]:
-        covariance = model.covariance(params, state)
-        weighted = linalg.matvec(linalg.inverse_logdet(covariance)[0], row[0])
-        whitened = linalg.vecmat(weighted, linalg.cholesky(covariance))
-        return model.step(params, state, row[1]), whitened
+    def whitened(state: State, _: PyTree, shock: Array) -> Array:
+        return incomplete.whitened(model.covariance(params, state), shock)
 
-    return lax.scan(one_row, filtering.first_state(model, params), (residuals, rows))[1]
+    return filtering.scan_states(model, params, residuals, sample.weights, whitened, residuals)[1]
 
 
-def _origin(shape: Shape, known: Knowledge, exog: Array) -> tuple[forecasting.Origin, Rows]:
-    """The origin, and the regressors' part of the mean on the rows ahead."""
-    params = filtering.with_derived(
-        shape[0], layout_of(*shape).unflatten(known.theta), known.moments
-    )
-    offsets = filtering.regression_offsets(params, exog, shape[1])
-    return forecasting.Origin(params, known.mean_state, known.state), offsets
+def _origin(shape: Shape, known: Knowledge, exog: Array) -> forecasting.Origin:
+    theta = {**layout_of(*shape).unflatten(known.theta), **shape[0]._inputs.split(exog[0])}
+    params = filtering.with_derived(shape[0], theta, known.moments)
+    return forecasting.Origin(params, known.mean_state, known.state)
 
 
 @Program
 def seen(shape: Shape, known: Knowledge, row: Array, exog: Array) -> Knowledge:
-    model, (origin, offsets) = shape[0], _origin(shape, known, exog[None])
-    shock = row - forecasting.next_mean(model, origin, offsets[0])
-    later = forecasting.advance(model, origin, row, shock)
+    """`exog` has the regressors of this row and of the next."""
+    model, origin = shape[0], _origin(shape, known, exog)
+    own = jax.tree.map(lambda leaf: leaf[0], forecasting.Regressors.of(model, origin.params, exog))
+    shock = row - forecasting.next_mean(model, origin, own.offset)
+    later = forecasting.advance(model, origin, row, shock, own.following)
     return known._replace(mean_state=later.mean_state, state=later.state)
 
 
 @Program
 def next_moments(shape: Shape, known: Knowledge, exog: Array) -> tuple[Array, Array]:
-    return forecasting.forecast(shape[0], *_origin(shape, known, exog[:1]))[:2]
+    return forecasting.forecast(shape[0], _origin(shape, known, exog), exog[:1])[:2]
 
 
 @Program
 def carried(shape: Shape, known: Knowledge, exog: Array, shocks: Array) -> tuple[Array, Array]:
-    return return_covariances(shape[0], _origin(shape, known, exog)[0], shocks)
+    return return_covariances(shape[0], _origin(shape, known, exog), shocks)
 
 
 def volatility(model: Model, params: Params, state: State) -> Array:
@@ -98,6 +98,6 @@ def paths(
 ) -> tuple[Array, PyTree]:
     """For each path of the noise: its returns, or a portfolio's, and what was observed."""
     shape, make_path, observe = static
-    origin, offsets = _origin(shape, known, exog)
-    rows, observed = safe_map(lambda own: make_path(shape[0], origin, offsets, own, observe), noise)
+    origin = _origin(shape, known, exog)
+    rows, observed = safe_map(lambda own: make_path(shape[0], origin, exog, own, observe), noise)
     return rows if weights is None else rows @ weights, observed

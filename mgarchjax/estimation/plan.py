@@ -10,13 +10,15 @@ import numpy as np
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Guarantees, trait
+from mgarchjax.data.panel import FEWEST_ROWS
+from mgarchjax.data.wording import quoted
 from mgarchjax.declarations.description import Description
 from mgarchjax.declarations.parameters import Layout
+from mgarchjax.errors import DataError
 from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.search import Solver
 from mgarchjax.estimation.windows import Batch
-
-_FEWEST_ROWS = 30
 
 
 class Stage(Description):
@@ -86,8 +88,31 @@ class Plan:
         return layout_of(self.model, self.dim, self.regressors)
 
     @property
+    def equalities(self) -> int:
+        """How many equations tie the parameters that are estimated."""
+        return sum(
+            limit.equality and limit.sign == 1 and bool(np.isnan(self.fixed[limit.positions]).any())
+            for limit in self.layout.limits
+        )
+
+    @property
     def fewest_rows(self) -> int:
-        return max(_FEWEST_ROWS, self.dim + self.regressors + 1, 2 * self.layout.size // self.dim)
+        rank = self.dim * (not trait(self.model, Guarantees).shrunk)
+        return max(FEWEST_ROWS, rank + self.regressors + 1, 2 * self.layout.size // self.dim)
+
+    def check_signs(self, exog: np.ndarray, names: Sequence[str]) -> None:
+        """An effect that may not be negative keeps a variance positive only if its regressor is."""
+        if not self.model._inputs.variance:
+            return
+        involved = self.layout.involves(self.dim + self.regressors)[:, self.dim :]
+        negative = involved[self.layout.declared("lower") == 0].any(0) & (exog < 0)
+        if negative.any():
+            row, column = np.argwhere(negative)[0]
+            raise DataError(
+                f"The regressor {quoted(names[column])} is negative, as at row {row}, and "
+                f"{self.model!r} adds it to the variance. Use GARCH(link='exp') or EGARCH, or "
+                "square it."
+            )
 
     @property
     def deciding_stages(self) -> list[Stage]:

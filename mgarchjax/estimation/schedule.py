@@ -102,7 +102,15 @@ class Schedule(Cuts):
     def forecast_bytes(self, dim: int) -> int:
         return 8 * self.rows_ahead * (self.horizon * dim * (dim + 1) + 1)
 
-    def cut(self, returns: np.ndarray, exog: np.ndarray, windows: range) -> Chains:
+    def cut(
+        self,
+        returns: np.ndarray,
+        exog: np.ndarray,
+        windows: range,
+        members: np.ndarray | None = None,
+    ) -> Chains:
+        """`members` says which assets each of the run's windows takes, if not all."""
+        members = np.zeros((windows.stop, 0), bool) if members is None else members
         size = self.chain_length
         rows = self.length + size * self.rows_ahead + self.horizon - 1
         pieces = []
@@ -111,7 +119,8 @@ class Schedule(Cuts):
             begins = 0 * ends if self.expanding else ends - self.window
             first = begins[0]
             data = (pad_rows(values[first:], rows) for values in (returns, exog))
-            pieces.append((*data, pad_rows(begins - first, size), pad_rows(ends - begins, size)))
+            by_window = (begins - first, ends - begins, members[chain.start : chain.stop])
+            pieces.append((*data, *(pad_rows(each, size) for each in by_window)))
         return Chains(*(np.stack(field) for field in zip(*pieces, strict=True)))
 
 
@@ -140,5 +149,5 @@ class Unrelated(Cuts):
             )
             counts = pad_rows(np.array([len(returns[each]) for each in chain]), size)
             rows = (pad_rows(values, size * self.length) for values in data)
-            pieces.append((*rows, self.length * np.arange(size), counts))
+            pieces.append((*rows, self.length * np.arange(size), counts, np.zeros((size, 0), bool)))
         return Chains(*(np.stack(field) for field in zip(*pieces, strict=True)))

@@ -9,14 +9,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.core.contract import Model
-from mgarchjax.core.layouts import layout_of, scales_of, starting_vectors
+from mgarchjax.core.layouts import layout_of, rescaled, rescaled_units, scales_of, starting_vectors
 from mgarchjax.core.sample import Sample, Transform
+from mgarchjax.core.traits import OwnUnits, adopts
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.objective import constant_moments, problem_of
 from mgarchjax.estimation.peaks import KEPT, Peaks, ranking
@@ -136,33 +138,78 @@ def starting_point(
     return jnp.where((index == 0) & jnp.isfinite(seed), seed / units, point)
 
 
+def _without_constant_regressors(
+    layout: Layout, sample: Sample, count: int
+) -> tuple[Sample, Array]:
+    """Zero those of the first `count` that do not vary, and say which parameters they have."""
+    varies = ((sample.exog != sample.exog[:1]) & (sample.weights[:, None] > 0)).any(0)
+    constant = ~varies & (np.arange(len(varies)) < count)
+    idle = (layout.involves(layout.dim + len(varies))[:, layout.dim :] & constant).any(1)
+    return sample._replace(exog=jnp.where(constant, 0, sample.exog)), idle
+
+
 class Window(NamedTuple):
-    """One window's sample as a stage sees it, and what every climb there shares."""
+    """One window's sample as a stage sees it, and what every climb there shares.
+
+    Attributes:
+        scales: The assets' own, if the model has `OwnUnits`.
+        idle: The effects of regressors that are constant here, and so are reported as zero.
+    """
 
     sample: Sample
     jacobian: Scalar
     units: Vector
     usable: Array
     moments: Params | None
+    scales: Vector | None
+    idle: Array | None
 
     @classmethod
     def of(cls, search: Search, sample: Sample, earlier: Vector | None) -> "Window":
-        jacobian = jnp.zeros(())
+        model, jacobian, dim = search.model, jnp.zeros(()), sample.returns.shape[1]
+        inputs = model._inputs
         if search.transform is not None and earlier is not None:
-            whole = layout_of(search.whole, sample.returns.shape[1], sample.exog.shape[1])
-            sample, jacobian = search.transform(whole.unflatten(earlier), sample)
-        scales = scales_of(sample)
-        units = layout_of(search.model, sample.returns.shape[1], sample.exog.shape[1]).units(scales)
-        moments = constant_moments(search.model, sample)
-        return cls(sample, jacobian, units, jnp.isfinite(scales).all(), moments)
+            theta = layout_of(search.whole, dim, sample.exog.shape[1]).unflatten(earlier)
+            sample, jacobian = search.transform.keeping(inputs.regressors, theta, sample)
+        layout, idle = layout_of(model, dim, sample.exog.shape[1]), None
+        if inputs.regressors:
+            sample, idle = _without_constant_regressors(layout, sample, inputs.regressors)
+        scales = scales_of(sample, inputs.holes)
+        if inputs.holes and search.transform is not None:
+            scales = jnp.nan_to_num(scales, nan=1.0)  # An asset that is not listed has no data.
+        usable, moments = jnp.isfinite(scales).all(), constant_moments(model, sample)
+        own_scales = scales if adopts(model, OwnUnits) else None
+        return cls(sample, jacobian, layout.units(scales), usable, moments, own_scales, idle)
 
-    def found(self, peaks: Peaks, fixed: Vector, evaluations: Array) -> Found:
+    def layout(self, model: Model) -> Layout:
+        return layout_of(model, self.sample.returns.shape[1], self.sample.exog.shape[1])
+
+    def in_data_units(
+        self, model: Model, layout: Layout, point: Vector, fixed: Vector
+    ) -> tuple[Vector, Vector]:
+        """The parameters at a point of the search, and their units."""
+        free, units = jnp.isnan(fixed), self.units
+        theta = jnp.where(free, point * units, fixed)
+        if self.scales is not None:
+            units = units * rescaled_units(model, layout, theta, self.scales, free)
+            theta = rescaled(model, layout, theta, self.scales, free)
+        return theta if self.idle is None else jnp.where(self.idle & free, 0, theta), units
+
+    def for_search(self, model: Model, theta: Vector, fixed: Vector) -> Vector:
+        """Undo `OwnUnits.rescaled`. A value that is not given stays NaN."""
+        if self.scales is None:
+            return theta
+        return rescaled(model, self.layout(model), theta, 1 / self.scales, jnp.isnan(fixed))
+
+    def found(
+        self, model: Model, layout: Layout, peaks: Peaks, fixed: Vector, evaluations: Array
+    ) -> Found:
         best = peaks.best()
-        theta = jnp.where(jnp.isnan(fixed), best.points * self.units, fixed)
+        theta, units = self.in_data_units(model, layout, best.points, fixed)
         finite = jnp.isfinite(best.values)
         return Found(
             jnp.where(finite, theta, jnp.nan),
-            self.units,
+            units,
             jnp.where(finite, self.jacobian - best.values, jnp.nan),
             jnp.where(self.usable, best.statuses, Status.DEGENERATE),
             evaluations,
@@ -181,7 +228,8 @@ class Climbs(NamedTuple):
     @property
     def problem(self) -> Problem:
         window, free = self.window, jnp.isnan(self.orders.fixed)
-        return problem_of(self.model, window.sample, window.units, free, window.moments)
+        sample, units = window.sample, window.units
+        return problem_of(self.model, sample, units, free, window.moments, window.scales)
 
     def opening(self) -> Progress:
         known, recheck = self.memory.peaks, self.orders.recheck
@@ -204,11 +252,13 @@ class Climbs(NamedTuple):
         index = (
             orders.first_start + (memory.next_start + progress.starts_tried) % orders.start_count
         )
-        start = when(
-            progress.cold,
-            lambda: starting_point(self.own_points(), layout, units, orders.seed, index),
-            memory.peaks.points[place] * memory.units / units,
-        )
+
+        def fresh() -> Vector:
+            for_search = partial(self.window.for_search, self.model, fixed=orders.fixed)
+            points, seed = jax.vmap(for_search)(self.own_points()), for_search(orders.seed)
+            return starting_point(points, layout, units, seed, index)
+
+        start = when(progress.cold, fresh, memory.peaks.points[place] * memory.units / units)
         start = layout.region.project(
             jnp.where(free, start, orders.fixed / units), jnp.diag(free * 1.0)
         )
@@ -239,7 +289,10 @@ def search_chains(search: Search, chains: Chains, orders: Orders) -> Found:
             jnp.where(jnp.isfinite(first.credit), memory.next_start + last.starts_tried, 0),
             jnp.where(last.starts_tried == orders.start_count, 0, last.credit),
         )
-        return memory, window.found(last.found, orders.fixed, last.evaluations)
+        layout = window.layout(search.model)
+        return memory, window.found(
+            search.model, layout, last.found, orders.fixed, last.evaluations
+        )
 
     size = orders.fixed.shape[-1]
     memory = Memory(Peaks.none(size), jnp.ones(size), jnp.zeros((), int), jnp.zeros(()))

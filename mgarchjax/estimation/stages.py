@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mgarchjax.core.contract import Model
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample, Transform
 from mgarchjax.core.traits import Criterion, Penalised, SearchHints, trait
@@ -37,6 +38,7 @@ class LikelihoodStage(Stage):
 
     Attributes:
         columns: Fit the univariate `model` to each of these columns separately.
+        inputs: Those of the whole model, which say what regressors each column reads.
         transform: Fit `model` to transformed data.
         prefix: What the whole model puts before the names of this model's parameters.
         seeded: Make the values of earlier stages the first starting point.
@@ -46,6 +48,7 @@ class LikelihoodStage(Stage):
     model: Model = eqx.field(static=True)
     _: KW_ONLY
     columns: tuple[int, ...] | None = option(None)
+    inputs: Inputs = option(Inputs())
     transform: Transform | None = option(None)
     prefix: str = option("")
     seeded: bool = option(False)
@@ -54,9 +57,14 @@ class LikelihoodStage(Stage):
     compiles_ahead: ClassVar[bool] = True
 
     def layout(self, dim: int, regressors: int) -> Layout:
-        return layout_of(
-            self.model, 1 if self.columns else dim, 0 if self.transform else regressors
-        )
+        if self.columns:
+            return layout_of(self.model, 1, self._exog_columns(regressors).shape[1])
+        own = self.model._inputs.regressors if self.transform else regressors
+        return layout_of(self.model, dim, own)
+
+    def _exog_columns(self, regressors: int) -> np.ndarray:
+        """For each of `columns`, the regressors that it reads."""
+        return np.array([self.inputs.margin_exog(each, regressors) for each in self.columns or ()])
 
     def size(self, dim: int, regressors: int) -> int:
         return self.layout(dim, regressors).size
@@ -74,9 +82,10 @@ class LikelihoodStage(Stage):
 
         def block(part: tuple[np.ndarray, int | None]) -> Block:
             slots, column = part
-            data = (
-                sample if column is None else sample._replace(returns=sample.returns[:, [column]])
-            )
+            data = sample
+            if column is not None:
+                exog = sample.exog[:, self.inputs.margin_exog(column, plan.regressors)]
+                data = sample._replace(returns=sample.returns[:, [column]], exog=exog)
             earlier = theta if self.transform else None
             (own, cross, via_weights), scores = score_derivatives(
                 static, theta[slots], earlier, data
@@ -125,9 +134,11 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
 
     group, part, chain = np.indices((groups, parts, len(chains.counts))).reshape(3, -1)
     if stage.columns:
-        returns = chains.returns[chain, :, np.array(stage.columns)[part]][..., None]
+        assets = np.array(stage.columns)[part]
+        tasks = chains.of_assets(chain, assets, stage._exog_columns(plan.regressors)[part])
     else:
-        returns = chains.returns[chain]
+        tasks = Chains(*(field[chain] for field in chains))
+    returns = tasks.returns
     seed = np.broadcast_to(
         plan.start[slots][part, None], (len(chain), chains.counts.shape[1], size)
     )
@@ -158,7 +169,6 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
         stage.transform,
         plan.model if stage.transform else None,
     )
-    tasks = Chains(returns, chains.exog[chain], chains.offsets[chain], chains.counts[chain])
     if batch.lanes.batched:
         found = search_in_lanes(search, batch._replace(chains=tasks), orders, start_count)
     else:

@@ -53,9 +53,12 @@ def describe(plan: Plan, labels: Sequence[str], estimates: Estimates) -> list[st
         trait(model, Commentary).bound_reasons(),
     )
 
+    binding &= np.array([not limit.equality for limit in layout.limits], bool)
+
     def at_bound(limit: Limit) -> str:
         expression = limit.expression(labels)
-        reason = reasons.get(expression) if limit.side == "lower" else None
+        stem = expression.partition("[")[0] if len(limit.positions) == 1 else expression
+        reason = reasons.get(stem) if limit.side == "lower" else None
         return f"{expression} is at its {limit.side} bound" + (f": {reason}" if reason else "")
 
     for window in np.flatnonzero(binding.any(1)):

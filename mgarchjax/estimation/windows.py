@@ -41,13 +41,15 @@ class Chains(NamedTuple, Generic[Values]):
     """Stretches of data, each with the windows that lie in it. Every array's first axis is chains.
 
     Window w of a chain is its `counts[w]` rows from `offsets[w]`. Unused places at the end of a
-    chain have a count of zero.
+    chain have a count of zero. `members[w]` says which assets it takes, unless it is empty, and
+    the others' returns are NaN there.
     """
 
     returns: Values
     exog: Values
     offsets: Values
     counts: Values
+    members: Values
 
     @staticmethod
     def single(returns: np.ndarray, exog: np.ndarray) -> "Chains":
@@ -58,6 +60,18 @@ class Chains(NamedTuple, Generic[Values]):
             pad_rows(exog, rows)[None],
             0 * counts[None],
             counts[None],
+            np.zeros((1, CHAIN_LENGTH, 0), bool),
+        )
+
+    def of_assets(self, chain: np.ndarray, asset: np.ndarray, exog: np.ndarray) -> "Chains":
+        """For each entry of the arguments, that chain with one asset and a row of regressors."""
+        members = self.members[chain, :, asset, None] if self.members.size else self.members[chain]
+        return Chains(
+            self.returns[chain, :, asset, None],
+            self.exog[chain[:, None], :, exog].swapaxes(1, 2),
+            self.offsets[chain],
+            self.counts[chain],
+            members,
         )
 
     def sample(self, window: Array, length: int) -> Sample:
@@ -66,7 +80,7 @@ class Chains(NamedTuple, Generic[Values]):
             lax.dynamic_slice_in_dim(values, self.offsets[window], length)
             for values in (self.returns, self.exog)
         )
-        return Sample.of(returns, exog, self.counts[window])
+        return Sample.of(_of_members(returns, self.members[window]), exog, self.counts[window])
 
     def window(self, index: Array, length: int) -> Sample:
         """One window of any chain, counted along the chains in turn."""
@@ -76,7 +90,12 @@ class Chains(NamedTuple, Generic[Values]):
             lax.dynamic_slice(values, corner, (1, length, values.shape[2]))[0]
             for values in (self.returns, self.exog)
         )
+        returns = _of_members(returns, self.members[chain, place])
         return Sample.of(returns, exog, self.counts[chain, place])
+
+
+def _of_members(returns: Array, members: Array) -> Array:
+    return jnp.where(members, returns, jnp.nan) if members.size else returns
 
 
 class Batch(NamedTuple):

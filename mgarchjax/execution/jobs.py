@@ -27,7 +27,7 @@ from mgarchjax.estimation.windows import (
     map_windows,
     pad_rows,
 )
-from mgarchjax.numerics import linalg
+from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.lanes import Lanes
@@ -128,7 +128,7 @@ def _look_ahead(model: Model, schedule: Schedule, batch: Batch, theta: np.ndarra
     positions, results = np.cumsum(used).reshape(used.shape) - 1, {}
     for first in range(0, used.sum(1).max(), width):
         piece = np.s_[:, first : first + width]
-        part = chains._replace(offsets=chains.offsets[piece], counts=chains.counts[piece])
+        part = Chains(*chains[:2], *(by_window[piece] for by_window in chains[2:]))
         ahead = map_windows(
             _LookAhead(schedule.horizon), model, batch._replace(chains=part), theta[piece], rows
         )
@@ -154,10 +154,13 @@ def _standard_errors(
     return errors
 
 
-def _is_degenerate(sample: Sample) -> Array:
-    dim = sample.returns.shape[1]
-    scales = scales_of(sample)
-    if dim == 1:
+def _is_degenerate(model: Model, sample: Sample) -> Array:
+    dim, holes = sample.returns.shape[1], model._inputs.holes
+    scales = scales_of(sample, holes)
+    if holes:
+        # Whoever chose the window's assets has left out twins.
+        return (jnp.isnan(scales[:dim]) & incomplete.has_data(sample.returns, sample.weights)).any()
+    if dim == 1 or trait(model, Guarantees).shrunk:
         return jnp.isnan(scales).any()
     centred = sample.returns - linalg.average(sample.returns, sample.weights)
     inverse, logdet = linalg.inverse_logdet(
@@ -173,5 +176,5 @@ class _LookAhead(Onward):
         self, model: Model, theta: Params, sample: Sample, later: Sample
     ) -> dict[str, Array]:
         return super().__call__(model, theta, sample, later) | {
-            "degenerate": _is_degenerate(sample)
+            "degenerate": _is_degenerate(model, sample)
         }

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.core.contract import Model, check_model
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.traits import trait
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors
 from mgarchjax.declarations.description import check_count
 from mgarchjax.declarations.parameters import Layout
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation.estimator import Staged, stages_of
 from mgarchjax.estimation.plan import Estimator, Plan
+from mgarchjax.methods.binding import bound_to
 from mgarchjax.methods.dc_profile import DCProfile
 from mgarchjax.methods.pearson import Pearson
 from mgarchjax.optimisers.optax_solver import OptaxSolver
@@ -59,7 +62,7 @@ def resolve_method(model: Model, method: Method) -> str | Estimator:
 def make_plan(
     model: Model,
     panel: Panel,
-    exog: Panel,
+    exog: Regressors,
     method: Method = None,
     optimizer: "GradientTransformation | None" = None,
     start: Estimated | Labelled | None = None,
@@ -67,8 +70,14 @@ def make_plan(
     fixed: Labelled | None = None,
 ) -> Plan:
     check_model(model)
+    model = bound_to(model, panel.names, exog.uses, panel.holes)
     dim, regressors = len(panel.names), len(exog.names)
     estimator = resolve_method(model, method)
+    if isinstance(estimator, Estimator) and model._inputs != Inputs():
+        raise ModelError(
+            f"method={estimator.name!r} takes neither variance_exog nor missing='skip'. Use the "
+            "model's usual method."
+        )
     stages = stages_of(model, estimator, dim, regressors)
     if starts is not None:
         check_count("starts", starts, least=1)

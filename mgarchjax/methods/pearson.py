@@ -179,7 +179,8 @@ class PearsonStage(LikelihoodStage):
             np.zeros(shape, np.int8),
             0 * counts,
         )
-        batch = Batch(Chains(*data, 0 * counts, counts), length, unrelated=True)  # type: ignore[call-arg]
+        chains = Chains(*data, 0 * counts, counts, np.zeros((*counts.shape, 0), bool))  # type: ignore[call-arg]
+        batch = Batch(chains, length, unrelated=True)
         super().run(replace(plan, start=theta, starts=None), batch, estimates)
         return estimates.at((0, 0))
 

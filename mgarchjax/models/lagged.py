@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.linear import LinearInState, affine_states
 from mgarchjax.core.sample import Sample, Weights
@@ -61,6 +61,11 @@ def spread_over_lags(stem: str, order: int, weight: float, last: bool = False) -
     shares = 0.1 ** np.arange(order)
     shares = (shares[::-1] if last else shares) / max(shares.sum(), 1)
     return dict(zip(lag_names(stem, order), (weight * shares).tolist(), strict=True))
+
+
+def check_untargeted(model: "LaggedModel") -> None:
+    if model.targeting and model._inputs.variance:
+        raise ModelError("variance_exog moves the intercept, so it needs targeting=False.")
 
 
 def check_orders(p: int, q: int, shock_lags: Callable[[], int]) -> None:
@@ -130,7 +135,7 @@ class LaggedModel(
         return tuple(terms)
 
     def _advance(self, params: Params, state: Pending, news: News) -> Pending:
-        due = (sum(state[1:2], params["intercept"]), *state[2:])
+        due = (sum(state[1:2], self.intercept(params)), *state[2:])
         return self._terms(params, news, state[0], due)
 
     def targeted_count(self, dim: int) -> int:
@@ -194,17 +199,21 @@ class LaggedModel(
     ) -> Pending | None:
         if not self.entrywise and (fusing() or len(first) * first[0].size > _MOST_LINKED_ENTRIES):
             return None
-        return affine_states(partial(self.step, params), first, rows, entrywise=self.entrywise)
+        step = partial(one_row.step, self, params)
+        return affine_states(
+            step, first, rows, entrywise=self.entrywise, varying=self._inputs.holes
+        )
 
     @property
     def follows_garch(self) -> bool:
-        return self.entrywise
+        return self.entrywise and not self._inputs.variance
 
     @property
     def garch_lags(self) -> int:
         return max(self.news_lags, self.q, 1)
 
     def intercept(self, params: Params) -> Matrix:
+        """That of the row that a step leads to, which regressors may move."""
         return params["intercept"]
 
     def garch_response(self, params: Params, lag: int, shock: int) -> Vector:
@@ -231,7 +240,7 @@ class LaggedModel(
         return linalg.spectral_radius(self._operator(params))
 
     def unconditional_covariance(self, params: Params) -> Matrix:
-        return self._summed_over_time(params, params["intercept"])
+        return self._summed_over_time(params, self.intercept(params))
 
     def nudged_moments(self, theta: Params, sample: Sample, nudges: Weights) -> Params | None:
         """εε′ − S is strongly autocorrelated, so a row counts by its surprise εε′ − H, together

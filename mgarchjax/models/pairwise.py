@@ -10,15 +10,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering
-from mgarchjax.core.contract import Model
+from mgarchjax.core.contract import Model, with_inputs
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.linear import LinearInState
-from mgarchjax.core.sample import Rows, Weights
-from mgarchjax.core.traits import Criterion, OwnStartUp, Penalised, SearchHints, State, trait
+from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.traits import (
+    Criterion,
+    OwnStartUp,
+    Penalised,
+    SearchHints,
+    SkipsMissing,
+    State,
+    trait,
+)
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
+from mgarchjax.numerics import incomplete
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 
-class Pairwise(Model, Criterion, LinearInState, OwnStartUp, Penalised, SearchHints):
+class Pairwise(Model, Criterion, LinearInState, OwnStartUp, Penalised, SearchHints, SkipsMissing):
     """The sum of `inner`'s likelihoods on columns (1, 2), (2, 3), and so on: O(d) a row.
 
     It only serves as a stage. `inner` has a zero mean, and parameters that do not depend on d.
@@ -29,7 +39,8 @@ class Pairwise(Model, Criterion, LinearInState, OwnStartUp, Penalised, SearchHin
     @classmethod
     def of(cls, inner: Model) -> "Pairwise":
         # A pair's own sample moments are precise enough, so only the full target is shrunk.
-        return cls(dataclasses.replace(inner, shrinkage=None), mean="zero", dist=inner.dist)  # type: ignore[call-arg]
+        plain = dataclasses.replace(inner, shrinkage=None)  # type: ignore[call-arg]
+        return cls(plain, mean="zero", dist=inner.dist, _inputs=inner._inputs)
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         return self.inner.parameters(2)
@@ -87,10 +98,32 @@ class Pairwise(Model, Criterion, LinearInState, OwnStartUp, Penalised, SearchHin
         return self._each(of_pair, params, first, _pairs(rows))
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
-        return self._each(self.inner.log_density, params, state, _pairs(shock)).sum()
+        if not self._inputs.holes:
+            return self._each(self.inner.log_density, params, state, _pairs(shock)).sum()
+        # An entry on its own says nothing of a correlation, so only whole pairs count.
+        seen, values = incomplete.observed(_pairs(shock))
+        whole = with_inputs(self.inner, Inputs())
+        densities = self._each(whole.log_density, params, state, values)
+        return jnp.where(seen.all(0), densities + self.law.log_constant(params, 2), 0).sum()
 
     def log_constant(self, params: Params, dim: int) -> Scalar | float:
         return (dim - 1) * self.law.log_constant(params, 2)
+
+
+class ListedFirst(Transform):
+    """Move the columns that have no data to the end, so that they break no pair of neighbours."""
+
+    earlier: Transform = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        sample, jacobian = self.earlier(theta, sample)
+        listed = incomplete.has_data(sample.returns, sample.weights)
+        # Sorting by comparisons, as a sort would keep the search from being one kernel.
+        places = jnp.arange(len(listed))
+        keys = jnp.where(listed, places, places + len(listed))
+        ranks = (keys[None, :] < keys[:, None]).sum(1)
+        order = jnp.where(ranks[None, :] == places[:, None], places, 0).sum(1)
+        return sample._replace(returns=sample.returns[:, order]), jacobian
 
 
 def _pairs(values: Array) -> Array:

@@ -1,12 +1,17 @@
 """The second moment that a targeted model reverts to, shrunk if the user asks."""
 
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
 
 from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.declarations.description import check_choice
-from mgarchjax.numerics import linalg
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix
 from mgarchjax.numerics.shrinkage import linear_shrinkage, nonlinear_shrinkage
+
+Target = tuple[tuple[float, ...], ...]
 
 _SHRINKAGES = {"linear": linear_shrinkage, "nonlinear": nonlinear_shrinkage}
 
@@ -16,10 +21,27 @@ def check_shrinkage(shrinkage: str | None) -> None:
         check_choice("shrinkage, unless it is None,", shrinkage, _SHRINKAGES)
 
 
-def target_of(rows: Rows, weights: Weights, shrinkage: str | None) -> Matrix:
+def as_target(matrix: ArrayLike | None) -> Target | None:
+    """A given target in a form that can be compared and hashed."""
+    if matrix is None:
+        return None
+    try:
+        values = np.array(matrix, float)
+        np.linalg.cholesky(values)
+        sound = values.ndim == 2 and np.allclose(values, values.T, rtol=1e-10, atol=0)
+    except (TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise ModelError("target must be a symmetric, positive definite matrix of numbers.")
+    return tuple(map(tuple, ((values + values.T) / 2).tolist()))
+
+
+def target_of(rows: Rows, weights: Weights, shrinkage: str | None, holes: bool = False) -> Matrix:
     """Only the correlations are shrunk, so that the result follows each column's unit."""
+    source = incomplete if holes else linalg
     if shrinkage is None:
-        return linalg.second_moment(rows, weights)
-    scales = jnp.sqrt(linalg.average(rows**2, weights))
+        return source.second_moment(rows, weights)
+    scales = jnp.sqrt(source.average(rows**2, weights))
+    scales = jnp.where(scales == 0, 1, scales) if holes else scales
     shrunk = _SHRINKAGES[shrinkage](rows / scales, weights)
     return linalg.to_correlation(shrunk) * linalg.outer(scales)

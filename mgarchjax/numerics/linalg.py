@@ -104,10 +104,14 @@ def symmetric(vech: Array, dim: int) -> Matrix:
     return jnp.where(np.tri(dim, dtype=bool), lower, lower.T)
 
 
-def with_positive_diagonal(root: Array) -> Array:
-    """The entries of a lower triangle, with the sign of each column set by its diagonal."""
+def column_signs(root: Array) -> Array:
+    """For each entry of a lower triangle, −1 if its column's diagonal is negative, and else 1."""
     columns = np.tril_indices(int((2 * len(root)) ** 0.5))[1]
-    return jnp.where(root[(columns * (columns + 3)) // 2] < 0, -root, root) + 0.0
+    return jnp.where(root[(columns * (columns + 3)) // 2] < 0, -1, 1)
+
+
+def with_positive_diagonal(root: Array) -> Array:
+    return root * column_signs(root) + 0.0
 
 
 def squared_root(root: Array, dim: int) -> Matrix:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
-from mgarchjax.data.regressors import regressors_for
+from mgarchjax.data.regressors import Regressors, regressors_for
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation.arrays import check_choice, positive_definite
 from mgarchjax.evaluation.baselines import check_window, ewma_forecast, sample_covariance_forecast
@@ -82,7 +82,7 @@ class Baseline(OutOfSample):
     """What `mg.baseline` returns. Its law is normal, and its forecast the same at every horizon."""
 
     _panel: Panel
-    _exog: Panel
+    _exog: Regressors
     _forecasts: _BaselineLaw
 
     def __repr__(self) -> str:
@@ -133,4 +133,4 @@ def baseline(
     else:
         raise InputError("The sample covariance has no decay. Use the baseline 'ewma'.")
     law = _BaselineLaw(panel, made.mean, made.covariance, expanding, decay)
-    return Baseline(panel, regressors_for(panel, None), law)
+    return Baseline(panel, regressors_for(panel), law)

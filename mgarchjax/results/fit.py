@@ -19,7 +19,7 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Commentary, Guarantees, Normalised, trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
-from mgarchjax.data.regressors import later_regressors
+from mgarchjax.data.regressors import ByAsset, Given, Regressors
 from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.distributions.laws import LAWS
 from mgarchjax.errors import InferenceWarning, ModelError
@@ -48,7 +48,7 @@ class Fit(Assessed):
 
     _plan: Plan
     _panel: Panel
-    _exog: Panel
+    _exog: Regressors
     _estimates: Estimates
     _estimation_rows: int
 
@@ -93,6 +93,7 @@ class Fit(Assessed):
         dim, free = self._plan.dim, int(np.isnan(self._plan.fixed).sum())
         return (
             free
+            - self._plan.equalities
             - len(trait(self.model, Normalised).normalisations(dim))
             + self.model.targeted_count(dim)
         )
@@ -206,11 +207,13 @@ class Fit(Assessed):
         h: int = 1,
         *,
         exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
         method: str = "analytic",
         draws: int = DRAWS,
         seed: int = 0,
     ) -> Forecast:
-        """Forecasts for the next `h` rows. A fit with regressors needs theirs as `exog`.
+        """Forecasts for the next `h` rows. A fit with regressors needs theirs for those rows.
 
         Args:
             method: "analytic" iterates the expected step, which for DCC is an approximation past
@@ -218,7 +221,7 @@ class Fit(Assessed):
         """
         check_count("h, the number of steps ahead,", h, least=1)
         check_choice("method", method, ("analytic", "simulation"))
-        later = later_regressors(self._exog, exog, h)
+        later = self._later_exog(Given(correlation_exog, variance_exog, exog), h)
         arrays = self._evaluate(filter_outputs.forecasts, later)
         definiteness.check_covariances(self.model, arrays[2], "steps ahead")
         analytic = Forecast(*(array.copy() for array in arrays))
@@ -236,6 +239,8 @@ class Fit(Assessed):
         paths: int = 1,
         seed: int | None,
         exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
         method: str = "model",
         shocks: Table | None = None,
         volatility: bool = False,
@@ -259,12 +264,24 @@ class Fit(Assessed):
             raise ModelError("Give shocks or method='historical', not both.")
         count = paths if given is None else len(given)
         simulation = Simulation(n, count, seed or 0, method == "historical")
-        law = self._law.past_the_end(later_regressors(self._exog, exog, n))
+        law = self._law.past_the_end(
+            self._later_exog(Given(correlation_exog, variance_exog, exog), n)
+        )
         return simulated_paths(law, simulation, given, bool(volatility))
 
-    def update(self, rows: Table, *, exog: Table | None = None) -> "Fit":
+    def update(
+        self,
+        rows: Table,
+        *,
+        exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
+    ) -> "Fit":
         """A new fit, filtered on through later rows with the same estimates and targets."""
-        panel, regressors = extended(self._panel, self._exog, rows, exog)
+        panel, regressors = extended(
+            self._panel, self._exog, rows, Given(correlation_exog, variance_exog, exog)
+        )
+        self._plan.check_signs(regressors.values, regressors.names)
         estimates = replace(self._estimates, loglik=None)
         updated = replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
         if not trait(self.model, Guarantees).always_definite:
@@ -281,6 +298,9 @@ class Fit(Assessed):
             FitRecord(self._plan, self._panel, self._exog, self._estimates, self._estimation_rows),
             path,
         )
+
+    def _check_later_exog(self, exog: np.ndarray) -> None:
+        self._plan.check_signs(exog, self._exog.names)
 
     def _predict(self, horizon: int) -> Predictions:
         if horizon > 1:

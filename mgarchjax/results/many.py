@@ -10,6 +10,7 @@ import pandas as pd
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors
 from mgarchjax.errors import ConvergenceWarning, DataError, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.estimates import Estimates
@@ -27,7 +28,7 @@ class ManyFits:
     _plan: Plan
     _labels: list[str]
     _keys: pd.Index
-    _samples: list[tuple[Panel, Panel] | DataError]
+    _samples: list[tuple[Panel, Regressors] | DataError]
     #: Of the samples that were not refused.
     _estimates: Estimates
 

@@ -13,6 +13,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.traits import trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.regressors import ByAsset, Given, Regressors
 from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
@@ -48,7 +49,7 @@ class Rolling(OutOfSample):
     _plan: Plan
     _schedule: Schedule
     _panel: Panel
-    _exog: Panel
+    _exog: Regressors
     _arrays: Arrays
 
     def __post_init__(self) -> None:
@@ -108,10 +109,7 @@ class Rolling(OutOfSample):
             chains = longer.cut(self._panel.values, self._exog.values, last)
             estimates = Estimates.of(job.run(Lanes(), chains)).at(0)
         first = 0 if schedule.expanding else end - schedule.window
-        panel, exog = (
-            replace(each, values=each.values[first:], index=each.index[first:])
-            for each in (self._panel, self._exog)
-        )
+        panel, exog = self._panel.rows_from(first), self._exog.rows_from(first)
         if end < schedule.rows:
             estimates.loglik = None
         fit = Fit(self._plan, panel, exog, estimates, end - first)
@@ -121,15 +119,24 @@ class Rolling(OutOfSample):
             warnings.warn(f"The last window is {fit.status}.", ConvergenceWarning, stacklevel=3)
         return fit
 
-    def forecast(self, h: int = 1, *, exog: Table | None = None) -> Forecast:
+    def forecast(
+        self,
+        h: int = 1,
+        *,
+        exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
+    ) -> Forecast:
         """Forecasts for the `h` rows after the data, from `latest_fit`."""
-        return self.latest_fit.forecast(h, exog=exog)
+        return self.latest_fit.forecast(h, **Given(correlation_exog, variance_exog, exog)._asdict())
 
     def update(
         self,
         rows: Table,
         *,
         exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
         progress: bool | None = None,
         executor: "Client | None" = None,
         device: Literal["cpu", "gpu"] | None = None,
@@ -138,7 +145,10 @@ class Rolling(OutOfSample):
 
         The other arguments are those of `mg.rolling`.
         """
-        panel, regressors = extended(self._panel, self._exog, rows, exog)
+        panel, regressors = extended(
+            self._panel, self._exog, rows, Given(correlation_exog, variance_exog, exog)
+        )
+        self._plan.check_signs(regressors.values, regressors.names)
         schedule = replace(self._schedule, rows=len(panel.values))
         check_room(schedule, self._plan)
         if executor is not None:
@@ -173,8 +183,8 @@ class Rolling(OutOfSample):
         later = self._by_origin("covariance")[first * self._schedule.step :, 0]
         warn_of_forecasts(self.model, later)
 
-    def _ahead(self, steps: int, exog: Table | None = None) -> RiskForecaster:
-        return self.latest_fit._ahead(steps, exog)
+    def _ahead(self, steps: int, given: Given = Given()) -> RiskForecaster:
+        return self.latest_fit._ahead(steps, given)
 
     def _predict(self, horizon: int) -> Predictions:
         if horizon > self._schedule.horizon:

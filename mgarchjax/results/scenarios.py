@@ -216,22 +216,24 @@ class FittedLaw(Scenarios):
     def _row(self, date: int) -> int:
         return self.stretches[0].serves.start + int(date)
 
-    def _evaluate(self, function: SampleFunction, stretch: Stretch) -> PyTree:
+    def _evaluate(self, function: SampleFunction, stretch: Stretch, *args: PyTree) -> PyTree:
         """On the stretch's window, filtered up to the first row that it serves."""
         first = stretch.estimated_on.start
         seen, estimated = np.ones(stretch.serves.start - first), np.ones(len(stretch.estimated_on))
         rows = slice(first, first + max(len(seen), len(estimated)))
         fields = (self.returns[rows], self.exog[rows], seen, estimated)
         sample = Sample._make(pad_rows(field, self.length) for field in fields)
-        return filter_outputs.evaluate(function, self.plan.model, stretch.theta, sample)
+        return filter_outputs.evaluate(function, self.plan.model, stretch.theta, sample, *args)
 
     def _walk(self, dates: Sequence[int]) -> Iterator[Knowledge]:
         """What the model knew before each date."""
         for owner, served in groupby(dates, self._owners.__getitem__):
             stretch = self.stretches[owner]
-            known = Knowledge(stretch.theta, *self._evaluate(origins.moments_and_states, stretch))
             reached = stretch.serves.start
+            parts = self._evaluate(origins.moments_and_states, stretch, self.exog[reached])
+            known = Knowledge(stretch.theta, *parts)
             for date in served:
                 for row in range(reached, reached := self._row(date)):
-                    known = origins.seen(self.shape, known, self.returns[row], self.exog[row])
+                    exog = self.exog[row : row + 2]
+                    known = origins.seen(self.shape, known, self.returns[row], exog)
                 yield known

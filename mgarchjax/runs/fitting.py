@@ -12,8 +12,8 @@ from mgarchjax.core.contract import Model, check_model
 from mgarchjax.core.layouts import scales_of, starting_vectors
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Commentary, Guarantees, Penalised, trait
-from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
-from mgarchjax.data.regressors import check_identified, regressors_for
+from mgarchjax.data.panel import Missing, Panel, Table, as_panel, check_estimable
+from mgarchjax.data.regressors import ByAsset, Given, Regressors, check_identified, regressors_for
 from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
 from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
@@ -42,6 +42,9 @@ def fit(
     starts: int | None = None,
     fixed: Labelled | None = None,
     exog: Table | None = None,
+    variance_exog: ByAsset | None = None,
+    correlation_exog: Table | None = None,
+    missing: Missing = None,
 ) -> Fit:
     """Estimate a model, in float64 whatever the caller's JAX setting.
 
@@ -55,8 +58,14 @@ def fit(
         starts: How many starting points to try. `None` leaves it to the model.
         fixed: Values by label for parameters that are not to be estimated.
         exog: Regressors for the mean of every column, one row for each row of returns.
+        variance_exog: Regressors for the variance. Row t enters Hₜ, so lag what is not known
+            beforehand. A dictionary by asset gives each margin its own.
+        correlation_exog: Likewise, for the correlations of DCC.
+        missing: "skip" takes NaN among the returns, with the likelihood of those observed.
     """
-    panel, regressors = checked_data(model, returns, exog)
+    panel, regressors = checked_data(
+        model, returns, Given(correlation_exog, variance_exog, exog), missing
+    )
     plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
     check_sample(plan, panel, regressors)
     result = run_plan(plan, panel, regressors)
@@ -64,7 +73,7 @@ def fit(
     return result
 
 
-def run_plan(plan: Plan, panel: Panel, regressors: Panel) -> Fit:
+def run_plan(plan: Plan, panel: Panel, regressors: Regressors) -> Fit:
     """Estimate on checked data, with no warnings."""
     rows = len(panel.values)
     batch = Batch(
@@ -73,31 +82,40 @@ def run_plan(plan: Plan, panel: Panel, regressors: Panel) -> Fit:
     return Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
 
 
-def checked_data(model: Model, returns: Table, exog: Table | None) -> tuple[Panel, Panel]:
+def checked_data(
+    model: Model, returns: Table, given: Given = Given(), missing: Missing = None
+) -> tuple[Panel, Regressors]:
     check_model(model)
-    panel = as_panel(returns)
-    if panel.values.shape[0] < panel.values.shape[1]:
+    panel = as_panel(returns, missing)
+    if panel.values.shape[0] < panel.values.shape[1] and not trait(model, Guarantees).shrunk:
         # A transposed array must be named as such, before the model objects to its width.
         check_estimable(panel, min_rows=1)
-    return panel, regressors_for(panel, exog)
+    return panel, regressors_for(panel, given)
 
 
-def check_sample(plan: Plan, panel: Panel, regressors: Panel) -> None:
-    check_estimable(panel, min_rows=plan.fewest_rows)
+def check_sample(plan: Plan, panel: Panel, regressors: Regressors) -> None:
+    check_estimable(panel, min_rows=plan.fewest_rows, wide=trait(plan.model, Guarantees).shrunk)
+    check_model_data(plan, panel, regressors)
+
+
+def check_model_data(plan: Plan, panel: Panel, regressors: Regressors) -> None:
     trait(plan.model, Commentary).check_data(panel.values, panel.names)
     if regressors.names:
         check_identified(regressors, intercept="mu" in plan.layout.slices)
+        plan.check_signs(regressors.values, regressors.names)
     if jax.config.jax_disable_jit and users_parts(plan.model):  # type: ignore[attr-defined]
         _filter_in_python(plan, panel, regressors)
 
 
-def _filter_in_python(plan: Plan, panel: Panel, regressors: Panel) -> None:
+def _filter_in_python(plan: Plan, panel: Panel, regressors: Regressors) -> None:
     """The search is always compiled, so show a debugger the first rows, at the first start."""
     rows = slice(max(_ROWS_TO_DEBUG, 2 * plan.dim))
     with standard_settings(), jax.disable_jit():
         returns, exog = jnp.asarray(panel.values[rows]), jnp.asarray(regressors.values[rows])
         sample = Sample.of(returns, exog, len(returns))
-        vector = starting_vectors(plan.model, sample, plan.layout.units(scales_of(sample)))[0]
+        vector = starting_vectors(
+            plan.model, sample, plan.layout.units(scales_of(sample, panel.holes))
+        )[0]
         for given in (plan.start, plan.fixed):
             vector = jnp.where(np.isnan(given), vector, given)
         filtering.row_logliks(plan.model, plan.layout.unflatten(vector), sample)

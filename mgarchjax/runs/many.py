@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.core.contract import Model, check_model
-from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.panel import Missing, Panel, Table
+from mgarchjax.data.regressors import Given, Regressors
 from mgarchjax.data.wording import counted
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.estimates import Estimates
@@ -43,6 +44,9 @@ def fit_many(
     starts: int | None = None,
     fixed: Labelled | None = None,
     exog: Samples | None = None,
+    variance_exog: Samples | None = None,
+    correlation_exog: Samples | None = None,
+    missing: Missing = None,
 ) -> ManyFits:
     """`fit` on each sample, in batches. One that cannot be fitted is flagged, and spoils no other.
 
@@ -51,15 +55,15 @@ def fit_many(
     Args:
         samples: An (n, T, d) array, or a list or a dictionary of samples with d columns and any
             lengths. If their column names differ, the labels name the columns y1, y2, and so on.
-        exog: The regressors of each sample, in the same form.
+        exog, variance_exog, correlation_exog: The regressors of each sample, in the same form.
     """
     check_model(model)
     returns = _by_key(samples, "samples")
-    regressors = dict.fromkeys(returns) if exog is None else _by_key(exog, "exog")
-    if odd := returns.keys() ^ regressors.keys():
-        raise DataError(f"exog needs an entry for each sample, and only one has {odd.pop()!r}.")
+    keywords = zip(Given._fields, (correlation_exog, variance_exog, exog), strict=True)
+    regressors = [_for_each(returns, tables, name) for name, tables in keywords]
+    given = {key: Given(*(each[key] for each in regressors)) for key in returns}
     keys = pd.Index(list(returns), name="sample", tupleize_cols=False)
-    data = [_or_fault(checked_data, model, returns[key], regressors[key]) for key in returns]
+    data = [_or_fault(checked_data, model, returns[key], given[key], missing) for key in returns]
     panel, shared_exog = _shared_columns(keys, data)
     plan = make_plan(model, panel, shared_exog, method, optimizer, start, starts, fixed)
     for place, sample in enumerate(data):
@@ -92,6 +96,15 @@ def _by_key(samples: Samples, name: str) -> dict[Hashable, Table]:
     return dict(enumerate(np.asarray(samples)))
 
 
+def _for_each(
+    returns: dict[Hashable, Table], tables: Samples | None, name: str
+) -> Mapping[Hashable, Table | None]:
+    regressors = dict.fromkeys(returns) if tables is None else _by_key(tables, name)
+    if odd := returns.keys() ^ regressors.keys():
+        raise DataError(f"{name} needs an entry for each sample, and only one has {odd.pop()!r}.")
+    return regressors
+
+
 def _or_fault(check: Callable[..., Checked], *arguments: object) -> Checked | DataError:
     try:
         return check(*arguments)
@@ -100,8 +113,8 @@ def _or_fault(check: Callable[..., Checked], *arguments: object) -> Checked | Da
 
 
 def _sound(
-    keys: pd.Index, data: list[tuple[Panel, Panel] | DataError]
-) -> dict[Hashable, tuple[Panel, Panel]]:
+    keys: pd.Index, data: list[tuple[Panel, Regressors] | DataError]
+) -> dict[Hashable, tuple[Panel, Regressors]]:
     if not data:
         raise DataError("samples is empty. Give at least one.")
     pairs = zip(keys, data, strict=True)
@@ -110,7 +123,9 @@ def _sound(
     raise DataError(f"No sample can be fitted. Sample {keys[0]}: {data[0]}")
 
 
-def _shared_columns(keys: pd.Index, data: list[tuple[Panel, Panel] | DataError]) -> list[Panel]:
+def _shared_columns(
+    keys: pd.Index, data: list[tuple[Panel, Regressors] | DataError]
+) -> tuple[Panel, Regressors]:
     """The first sample's returns and regressors, under names that suit every sample."""
     sound, shared = _sound(keys, data), []
     for stem, noun, *panels in zip("yx", ("column", "regressor"), *sound.values(), strict=True):
@@ -125,4 +140,6 @@ def _shared_columns(keys: pd.Index, data: list[tuple[Panel, Panel] | DataError])
             names = tuple(f"{stem}{place + 1}" for place in range(len(first.names)))
             first = replace(first, names=names, columns=pd.Index(names))
         shared.append(first)
-    return shared
+    if len({each[1].uses for each in sound.values()}) > 1:
+        raise DataError("The samples' regressors differ in their uses. Give each the same ones.")
+    return shared[0], shared[1]

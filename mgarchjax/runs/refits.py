@@ -1,11 +1,13 @@
 """Refit a model on every window of a sample."""
 
 import os
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 from mgarchjax.core.contract import Model
-from mgarchjax.data.panel import Table
+from mgarchjax.data.panel import Missing, Table
+from mgarchjax.data.regressors import ByAsset, Given
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.execution.cluster import check_client
@@ -42,6 +44,9 @@ def rolling(
     starts: int | None = None,
     fixed: Labelled | None = None,
     exog: Table | None = None,
+    variance_exog: ByAsset | None = None,
+    correlation_exog: Table | None = None,
+    missing: Missing = None,
 ) -> Rolling:
     """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later row.
 
@@ -60,7 +65,9 @@ def rolling(
         device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
         lanes: At most how many searches go under one `vmap`. `None` suits the device.
     """
-    panel, regressors = checked_data(model, returns, exog)
+    panel, regressors = checked_data(
+        model, returns, Given(correlation_exog, variance_exog, exog), missing
+    )
     plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
     schedule = Schedule(len(panel.values), window, step, horizon, bool(expanding))
     check_sample(plan, panel, regressors)
@@ -78,6 +85,7 @@ def rolling(
         ledger.complete(job, cut, executor, progress)
     else:
         with open_checkpoint(checkpoint, plan, schedule, job.stderr, panel, regressors) as log:
+            plan, job = log.plan, replace(job, plan=log.plan)
             for windows, results in log.finished():
                 ledger.keep(windows, results)
             if log.rows < schedule.rows:

@@ -16,9 +16,10 @@ from typing import IO, Any
 import numpy as np
 
 from mgarchjax.errors import InputError, StorageError
+from mgarchjax.storage.migrations import migrated
 from mgarchjax.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ZIP_SIGNATURE = b"PK\x03\x04"
 CHECKPOINT_SIGNATURE = b"mgarchjax checkpoint\n"
 _MANIFEST = "manifest.json"
@@ -73,7 +74,7 @@ def read_document(file: IO[bytes]) -> Document:
         def with_arrays(entry: dict[str, Any]) -> Any:
             return array_named(entry[_ARRAY]) if isinstance(entry.get(_ARRAY), str) else entry
 
-        return json.loads(manifest, object_hook=with_arrays)
+        return migrated(json.loads(manifest, object_hook=with_arrays))
 
 
 def _read_array(content: bytes) -> np.ndarray:

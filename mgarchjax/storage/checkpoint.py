@@ -19,15 +19,19 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors
 from mgarchjax.errors import MGARCHWarning, StorageError
 from mgarchjax.estimation.estimates import Arrays
+from mgarchjax.estimation.estimator import stages_of
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.storage import archive
 from mgarchjax.storage.agreement import gives_refits
 from mgarchjax.storage.archive import CHECKPOINT_SIGNATURE, ZIP_SIGNATURE, Document
 from mgarchjax.storage.identity import differences, identity_of
+from mgarchjax.storage.migrations import as_then_meant
 from mgarchjax.storage.sections import decode_results, encode_results, labels_of
 
 _FRAME = struct.Struct("<QI")
@@ -38,20 +42,21 @@ _SECONDS_BETWEEN_SYNCS = 5.0
 class Checkpoint:
     """An open checkpoint. Read all of `finished` before the first `add`.
 
-    If the data have grown since it had `rows` rows, `renew` it first.
+    If the data have grown since it had `rows` rows, `renew` it first. The run goes on with its `plan`.
     """
 
     def __init__(
         self,
         path: Path,
         file: IO[bytes],
+        plan: Plan,
         labels: list[str],
         agrees: Callable[[int, Arrays], bool],
         identity: Document,
         rows: int,
     ) -> None:
         self._path, self._file, self._labels, self._agrees = path, file, labels, agrees
-        self._identity, self.rows = identity, rows
+        self._identity, self.rows, self.plan = identity, rows, plan
         self._synced = time.monotonic()
 
     def finished(self) -> Iterator[tuple[slice, Arrays]]:
@@ -122,7 +127,7 @@ class Checkpoint:
 
 @contextlib.contextmanager
 def open_checkpoint(
-    location: object, plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Panel
+    location: object, plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Regressors
 ) -> Iterator[Checkpoint]:
     """Start a checkpoint, or go on with one of the same run. Any other file is left untouched."""
     path = archive.as_path(location)
@@ -136,17 +141,33 @@ def open_checkpoint(
         try:
             with archive.reading(path):
                 saved = _read_identity(file)
+                if (meant := as_then_meant(plan.model, saved["settings"])) != plan.model:
+                    plan = _with_former_default(path, plan, meant)
+                    identity = identity_of(plan, schedule, stderr, panel, exog)
+                    identity["settings"]["centred_by_default"] = True
                 changed = differences(saved, identity, plan, panel, exog)
             if changed:
                 raise _of_another_run(path, changed)
             earlier = replace(schedule, rows=saved["returns"]["rows"])
             agrees = partial(gives_refits, plan.model, earlier, panel, exog)
             labels = labels_of(plan, panel, exog)
-            opened = Checkpoint(path, file, labels, agrees, identity, earlier.rows)
+            opened = Checkpoint(path, file, plan, labels, agrees, identity, earlier.rows)
             with contextlib.closing(opened):
                 yield opened
         finally:
             _close(file)
+
+
+def _with_former_default(path: Path, plan: Plan, model: Model) -> Plan:
+    warnings.warn(
+        f"The checkpoint {path} was begun when centred=True was the default, so the run goes on as "
+        f"{model!r}. Pass centred=True to keep that, or delete the file for today's default.",
+        MGARCHWarning,
+        stacklevel=5,
+    )
+    return replace(
+        plan, model=model, stages=stages_of(model, plan.estimator, plan.dim, plan.regressors)
+    )
 
 
 def _close(file: IO[bytes]) -> None:

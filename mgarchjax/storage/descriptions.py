@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mgarchjax.declarations.description import Description
+from mgarchjax.declarations.description import Description, options_of
 from mgarchjax.errors import StorageError
 from mgarchjax.models.catalogue import SAVED_CLASSES
 from mgarchjax.runtime.folders import is_ours
@@ -28,7 +28,7 @@ def encode_description(value: object) -> Any:
         kind = type(value)
         fields = {
             field.name: encode_description(getattr(value, field.name))
-            for field in dataclasses.fields(value)
+            for field in options_of(value)
         }
         origin = {} if is_ours(kind) else {"defined_in": kind.__module__}
         return {"class": kind.__name__, "fields": fields} | origin
@@ -52,7 +52,7 @@ def decode_description(saved: Any, preferred: type | None = None) -> Any:
 
     name, own = saved["class"], "defined_in" in saved
     kind = _users_class(name, saved["defined_in"], preferred) if own else _our_class(name)
-    fields = {field.name: field for field in dataclasses.fields(kind)}
+    fields = {field.name: field for field in options_of(kind)}
     if unknown := [field for field in saved["fields"] if field not in fields]:
         remedy = "Define it as it was." if own else "Upgrade mgarchjax."
         raise StorageError(
@@ -87,7 +87,7 @@ def describes(saved: Any, value: object, *, renamed: bool = False) -> bool:
         return saved == encode_description(value)
     if not isinstance(saved, dict) or "class" not in saved:
         return False
-    own, fields = "defined_in" in saved, dataclasses.fields(value)
+    own, fields = "defined_in" in saved, options_of(value)
     return (
         own != is_ours(type(value))
         and (saved["class"] == type(value).__name__ or (own and renamed))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors
 from mgarchjax.data.wording import listed
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
@@ -31,13 +32,13 @@ _TRIAL_STEPS = 20
 
 
 def identity_of(
-    plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Panel
+    plan: Plan, schedule: Schedule, stderr: bool, panel: Panel, exog: Regressors
 ) -> Document:
     """All that the numbers depend on. The dates, the lanes and the machines are not part of it."""
     solver, labels = plan.solver, labels_of(plan, panel, exog)
     return {
-        "returns": _fingerprint(panel),
-        "exog": _fingerprint(exog),
+        "returns": _fingerprint(panel) | {"holes": panel.holes},
+        "exog": _fingerprint(exog) | {"uses": [list(use) for use in exog.uses]},
         "settings": encode_settings(plan, labels),
         "limits": _limits(plan, labels) if users_parts(plan.model) else None,
         "windows": encode_windows(schedule),
@@ -46,18 +47,24 @@ def identity_of(
     }
 
 
-def differences(saved: Document, now: Document, plan: Plan, panel: Panel, exog: Panel) -> list[str]:
+def differences(
+    saved: Document, now: Document, plan: Plan, panel: Panel, exog: Regressors
+) -> list[str]:
     """A clause for each way in which the run at hand is not the saved one, or that one longer."""
     found = [
         *_data_differences("returns", saved["returns"], panel),
         *_data_differences("exog", saved["exog"], exog),
     ]
+    if not found and saved["exog"]["uses"] != now["exog"]["uses"]:
+        found.append("the regressors came by other keywords")
     settings = saved["settings"]
     for name, value in (("model", plan.model), ("method", plan.estimator)):
         if not describes(settings[name], value):
             found.append(f"{name} was {as_text(settings[name])} and is now {value!r}")
     before, after = (
-        each["windows"] | {"stderr": each["stderr"], "starts": each["settings"]["starts"]}
+        each["windows"]
+        | {"stderr": each["stderr"], "starts": each["settings"]["starts"]}
+        | {"missing": "skip" if each["returns"]["holes"] else None}
         for each in (saved, now)
     )
     found += [
@@ -82,7 +89,8 @@ def _limits(plan: Plan, labels: list[str]) -> list[str]:
 
 
 def _fingerprint(panel: Panel) -> Document:
-    columns = np.ascontiguousarray(panel.values.T, "<f8")
+    # NaN has many bit patterns.
+    columns = np.ascontiguousarray(np.where(np.isnan(panel.values), np.nan, panel.values).T, "<f8")
     return {
         "rows": len(panel.values),
         "names": list(panel.names),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors
 from mgarchjax.errors import MGARCHWarning, StorageError
 from mgarchjax.estimation.estimates import Arrays, Estimates
 from mgarchjax.estimation.plan import Plan
@@ -25,7 +26,7 @@ from mgarchjax.storage.sections import (
 class FitRecord(NamedTuple):
     plan: Plan
     panel: Panel
-    exog: Panel
+    exog: Regressors
     estimates: Estimates
     estimation_rows: int
 
@@ -43,7 +44,7 @@ class RollingRecord(NamedTuple):
     plan: Plan
     schedule: Schedule
     panel: Panel
-    exog: Panel
+    exog: Regressors
     arrays: Arrays
 
     def agrees(self, document: Document) -> bool:
@@ -116,7 +117,7 @@ def _check_signature(start: bytes) -> None:
         raise StorageError("it is damaged, or not a file that the save of mgarchjax wrote.")
 
 
-def _decode_fit(document: Document, plan: Plan, panel: Panel, exog: Panel) -> FitRecord:
+def _decode_fit(document: Document, plan: Plan, panel: Panel, exog: Regressors) -> FitRecord:
     saved = decode_results(document["results"], labels_of(plan, panel, exog))
     # `[()]` makes a scalar of an array without axes, as it was before it was saved.
     estimates = Estimates.of({name: values[()] for name, values in saved.items()})
@@ -125,7 +126,9 @@ def _decode_fit(document: Document, plan: Plan, panel: Panel, exog: Panel) -> Fi
     return FitRecord(plan, panel, exog, estimates, document["estimation_rows"])
 
 
-def _decode_rolling(document: Document, plan: Plan, panel: Panel, exog: Panel) -> RollingRecord:
+def _decode_rolling(
+    document: Document, plan: Plan, panel: Panel, exog: Regressors
+) -> RollingRecord:
     schedule = Schedule(len(panel.values), **document["windows"])
     arrays = decode_results(document["results"], labels_of(plan, panel, exog))
     if any(len(values) != schedule.refits for values in arrays.values()):

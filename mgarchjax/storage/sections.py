@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
+from mgarchjax.data.regressors import Regressors, Use
 from mgarchjax.errors import StorageError
 from mgarchjax.estimation.estimates import DETAILS
 from mgarchjax.estimation.plan import Plan
@@ -23,6 +24,7 @@ from mgarchjax.storage.descriptions import (
     encode_description,
 )
 from mgarchjax.storage.labels import decode_index, encode_index
+from mgarchjax.storage.migrations import as_then_meant
 
 # The results whose last axis is the parameters: their names in memory, and in a file.
 _BY_PARAMETER = {"theta": "params", "units": "units", "status": "status", "stderr": "stderr"}
@@ -32,23 +34,25 @@ def labels_of(plan: Plan, panel: Panel, exog: Panel) -> list[str]:
     return plan.layout.labels(panel.names + exog.names)
 
 
-def encode_inputs(plan: Plan, panel: Panel, exog: Panel) -> Document:
+def encode_inputs(plan: Plan, panel: Panel, exog: Regressors) -> Document:
     return {
-        "returns": _encode_panel(panel),
-        "exog": _encode_panel(exog, shares_index=exog.index is panel.index),
+        "returns": _encode_panel(panel) | {"holes": panel.holes},
+        "exog": _encode_panel(exog, shares_index=exog.index is panel.index)
+        | {"uses": [list(use) for use in exog.uses]},
         "settings": encode_settings(plan, labels_of(plan, panel, exog)),
     }
 
 
 def decode_inputs(
     document: Document, given: Model | type[Model] | None
-) -> tuple[Plan, Panel, Panel]:
+) -> tuple[Plan, Panel, Regressors]:
     """`given` is the `model=` of `mg.load`. The plan has the built-in optimiser, as none is run."""
     panel = _decode_panel(document["returns"])
-    exog = _decode_panel(document["exog"], panel)
+    uses = tuple(Use(*each) for each in document["exog"]["uses"])
+    exog = Regressors(**vars(_decode_panel(document["exog"], panel)), uses=uses)
     settings = document["settings"]
     plan = make_plan(
-        _decode_model(settings["model"], given),
+        _decode_model(settings, given),
         panel,
         exog,
         method=decode_description(settings["method"]),
@@ -127,9 +131,11 @@ def _positions(saved: Sequence[str], labels: Sequence[str]) -> list[int]:
     return [places[label].pop(0) for label in labels]
 
 
-def _decode_model(saved: Document, given: Model | type[Model] | None) -> Model:
+def _decode_model(settings: Document, given: Model | type[Model] | None) -> Model:
+    saved = settings["model"]
     if given is None or isinstance(given, type):
         return decode_description(saved, given)
+    given = as_then_meant(given, settings)
     if not describes(saved, given, renamed=True):
         raise StorageError(f"it was made with {as_text(saved)}, and model= is {given!r}.")
     return given
@@ -151,4 +157,4 @@ def _decode_panel(saved: Document, returns: Panel | None = None) -> Panel:
     shapes = {saved["values"].shape, (len(index), len(columns)), (rows, len(saved["names"]))}
     if len(shapes) > 1 or not (returns or saved["values"].size):
         raise ValueError("the data and their labels differ in shape")
-    return Panel(saved["values"], tuple(saved["names"]), index, columns)
+    return Panel(saved["values"], tuple(saved["names"]), index, columns, saved.get("holes", False))

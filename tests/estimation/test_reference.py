@@ -48,7 +48,7 @@ def test_dcc_reaches_the_optimum(name, returns_of):
     [
         ("rmgarch_dcc_eu4", {}),
         ("rmgarch_dcct_eu4", {"dist": "t"}),
-        ("rmgarch_adcc_eu4", {"asymmetric": True}),
+        ("rmgarch_adcc_eu4", {"asymmetric": True, "centred": True}),
     ],
 )
 def test_dcc_agrees_with_rmgarch(name, options, returns_of):

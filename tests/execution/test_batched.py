@@ -100,7 +100,7 @@ def test_the_options_of_a_run_hold_in_lanes(model, columns, options):
 
 def placed(model, columns, refits=4000, **options):
     method = "dc-profile" if model.dist == "politis" else None
-    plan = make_plan(model, *checked_data(model, FX.iloc[:1000, :columns], None), method)
+    plan = make_plan(model, *checked_data(model, FX.iloc[:1000, :columns]), method)
     job = Refits(plan, Schedule(1000 + refits, 1000, 1, 1, False), **options)
     return placement.place(job, refits)
 

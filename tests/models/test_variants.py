@@ -31,7 +31,7 @@ def simulated_dcc(rows, dim, a, b, g=0.0, corrected=False):
 @pytest.mark.parametrize(
     ("options", "method", "truth"),
     [
-        ({"asymmetric": True, "centred": False}, None, {"a1": 0.02, "b1": 0.88, "g1": 0.08}),
+        ({"asymmetric": True}, None, {"a1": 0.02, "b1": 0.88, "g1": 0.08}),
         ({"corrected": True}, None, {"a1": 0.06, "b1": 0.9}),
         ({"shrinkage": "linear"}, "composite", {"a1": 0.05, "b1": 0.9}),
     ],

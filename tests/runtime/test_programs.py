@@ -103,6 +103,6 @@ def test_without_jit_a_model_sees_numbers_and_a_fit_is_the_same():
     with jax.disable_jit():
         assert Program(scaled)(7, np.ones(2))[0] == 7
         np.testing.assert_array_equal(mg.fit(mg.GARCH(), SERIES).params, fit.params)
-        panel, exog = checked_data(Watched(), SERIES, None)
+        panel, exog = checked_data(Watched(), SERIES)
         check_sample(make_plan(Watched(), panel, exog), panel, exog)
     np.testing.assert_allclose(shocks, SERIES[:30] - SERIES[:30].mean(), atol=1e-12)

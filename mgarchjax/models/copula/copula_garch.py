@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mgarchjax.core import filtering
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
-from mgarchjax.core.traits import Commentary, Observation, Observing, State
+from mgarchjax.core.traits import Observation, Observing, State
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.distributions import laplace
@@ -65,7 +65,7 @@ class Ranks(Transform):
         return sample._replace(returns=laplace.from_uniform(ranks)), jnp.zeros(())
 
 
-class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
+class CopulaGARCH(ConditionalCorrelation, Observing):
     """A row's density is c(F₁(z₁), …, F_d(z_d)) Πᵢ fᵢ(zᵢ)/√hᵢ, with zᵢ = εᵢ/√hᵢ.
 
     `covariance` is that of this law. Its correlations come from the copula and the margins by
@@ -109,7 +109,7 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
         self.dependence.check_data(values, names)
 
     def bound_reasons(self) -> dict[str, str]:
-        return self.dependence.bound_reasons()
+        return super().bound_reasons() | self.dependence.bound_reasons()
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -130,11 +130,15 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         dim = residuals.shape[1]
         margins, dependence = self.marginal(dim), self.dependence
-        params = margins.moments(theta, residuals, weights)
+        params, residuals = margins.prepared(theta, residuals, weights)
         # A constant copula reads only the shape of its data.
         rows = self._scores(margins, params, residuals, weights) if self.dynamic else residuals
         own = filtering.with_derived(dependence, theta, dependence.moments(theta, rows, weights))
-        return {**params, "dependence": own, "ones": jnp.ones(dim, residuals.dtype)}
+        return {
+            "margins": params["margins"],
+            "dependence": own,
+            "ones": jnp.ones(dim, residuals.dtype),
+        }
 
     def derive(self, params: Params) -> Params:
         if self.elliptical:

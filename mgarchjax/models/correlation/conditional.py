@@ -9,10 +9,12 @@ from typing import ClassVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
+from mgarchjax.core.inputs import CORRELATION, Inputs, is_per_regressor
 from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.nesting import Limits
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
@@ -20,13 +22,16 @@ from mgarchjax.core.simulation import WholePaths
 from mgarchjax.core.traits import (
     Accepts,
     ColumnGarch,
+    Commentary,
     Guarantees,
+    InMean,
     Observation,
     Observing,
     OwnStartUp,
     OwnVariances,
     Penalised,
     SearchHints,
+    SkipsMissing,
     State,
     adopts,
     trait,
@@ -48,9 +53,11 @@ from mgarchjax.models.correlation.correlations import (
 )
 from mgarchjax.models.correlation.margins import Margins, Standardise
 from mgarchjax.models.correlation.politis import PolitisCorrelation
-from mgarchjax.models.pairwise import Pairwise
+from mgarchjax.models.pairwise import ListedFirst, Pairwise
+from mgarchjax.models.targets import Target, as_target
 from mgarchjax.models.univariate.garch import GARCH
-from mgarchjax.numerics import linalg
+from mgarchjax.models.univariate.series import check_mean_with_premium
+from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 
@@ -61,7 +68,9 @@ def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
 class ConditionalCorrelation(
     Model,
     ColumnGarch,
+    Commentary,
     Guarantees,
+    InMean,
     LinearInState,
     OwnStartUp,
     OwnVariances,
@@ -95,10 +104,15 @@ class ConditionalCorrelation(
             if adopts(margin, Observing):
                 raise ModelError(f"{margin!r} cannot be a margin. Use GARCH().")
             for name, parameter in margin.parameters(1).items():
-                if math.prod(parameter.columns(1).shape[:-1]) != 1:
+                if (
+                    not is_per_regressor(parameter)
+                    and math.prod(parameter.columns(1).shape[:-1]) != 1
+                ):
                     raise ModelError(
                         f"A margin's parameters must be single numbers: {name} is not."
                     )
+        if self.has_premium:
+            check_mean_with_premium(self)
 
     @property
     def _distinct_margins(self) -> set[Model]:
@@ -117,7 +131,16 @@ class ConditionalCorrelation(
         return _marginal(self, dim)
 
     def _parts(self, params: Params) -> tuple[Margins, Params]:
-        return self.marginal(len(params["ones"])), params["dependence"]
+        own = (
+            {**params["dependence"], CORRELATION: params[CORRELATION]}
+            if self._inputs.correlation
+            else params["dependence"]
+        )
+        return self.marginal(len(params["ones"])), own
+
+    @property
+    def _dependence_inputs(self) -> Inputs:
+        return Inputs(correlation=self._inputs.correlation, holes=self._inputs.holes)
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         return self.marginal(dim).parameters(dim) | self.dependence.parameters(dim)
@@ -165,12 +188,24 @@ class ConditionalCorrelation(
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         dim = residuals.shape[1]
         margins, dependence = self.marginal(dim), self.dependence
-        params = margins.moments(theta, residuals, weights)
+        params, residuals = margins.prepared(theta, residuals, weights)
         standardised, _ = margins.standardise(params, residuals, weights)
         own = filtering.with_derived(
             dependence, theta, dependence.moments(theta, standardised, weights)
         )
-        return {**params, "dependence": own, "ones": jnp.ones(dim, residuals.dtype)}
+        ones = jnp.ones(dim, residuals.dtype)
+        return {"margins": params["margins"], "dependence": own, "ones": ones}
+
+    @property
+    def has_premium(self) -> bool:
+        return any(trait(margin, InMean).has_premium for margin in self._distinct_margins)
+
+    def premium(self, params: Params, state: State) -> Vector | float:
+        return self._parts(params)[0].premium(params, state[0])
+
+    def bound_reasons(self) -> dict[str, str]:
+        each = (trait(margin, Commentary).bound_reasons() for margin in self._distinct_margins)
+        return {name: reason for reasons in each for name, reason in reasons.items()}
 
     @property
     def moments_use_parameters(self) -> bool:
@@ -185,7 +220,7 @@ class ConditionalCorrelation(
         return row
 
     def _for_dependence(self, row: Observation, variances: Vector) -> Observation:
-        return row / jnp.sqrt(variances)
+        return self.marginal(variances.shape[-1]).scaled(row, variances)
 
     def step(self, params: Params, state: State, shock: Observation) -> State:
         margins, own = self._parts(params)
@@ -199,8 +234,12 @@ class ConditionalCorrelation(
         self, params: Params, first: State, rows: Observation, weights: Weights
     ) -> State:
         margins, own = self._parts(params)
-        states = filtering.states_before(margins, params, first[0], self._residuals(rows), weights)
-        seen = self._for_dependence(rows, jax.vmap(partial(margins.variances, params))(states))
+        shocks, regressors = one_row.shock_of(rows), one_row.regressors_in(rows)
+        residuals = one_row.with_shock(rows, self._residuals(shocks))
+        states = filtering.states_before(margins, params, first[0], residuals, weights)
+        seen = self._for_dependence(shocks, jax.vmap(partial(margins.variances, params))(states))
+        if CORRELATION in regressors:
+            seen = one_row.joined(seen, {CORRELATION: regressors[CORRELATION]})
         return states, filtering.states_before(self.dependence, own, first[1], seen, weights)
 
     def expected_step(self, params: Params, state: State) -> State:
@@ -215,10 +254,9 @@ class ConditionalCorrelation(
         return correlation * linalg.outer(jnp.sqrt(self.variances(params, state)))
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
-        variances = self.variances(params, state)
-        standardised = shock / jnp.sqrt(variances)
-        density = self.dependence.log_density(params["dependence"], state[1], standardised)
-        return density - linalg.log_product(variances) / 2
+        (margins, own), variances = self._parts(params), self.variances(params, state)
+        density = self.dependence.log_density(own, state[1], margins.scaled(shock, variances))
+        return density - margins.log_scale(shock, variances)
 
     def log_constant(self, params: Params, dim: int) -> Scalar | float:
         return self.dependence.log_constant(params["dependence"], dim)
@@ -228,6 +266,8 @@ class ConditionalCorrelation(
         return standardised * jnp.sqrt(self.variances(params, state))
 
     def path_width(self, dim: int, steps: int) -> int | None:
+        if self._inputs.regressors or self.has_premium:
+            return None
         return paths.path_width(self.dependence, dim, steps)
 
     def path_shocks(self, params: Params, state: State, innovations: Array) -> Rows:
@@ -252,9 +292,13 @@ class ConditionalCorrelation(
     @property
     def follows_garch(self) -> bool:
         # A column of the multivariate Politis law does not follow the univariate one.
-        return self.dist != "politis" and all(
-            isinstance(margin, ColumnGarch) and margin.follows_garch
-            for margin in self._distinct_margins
+        return (
+            self.dist != "politis"
+            and not self._inputs.variance
+            and all(
+                isinstance(margin, ColumnGarch) and margin.follows_garch
+                for margin in self._distinct_margins
+            )
         )
 
     @property
@@ -301,8 +345,9 @@ class SampleCorrelation(MomentStage):
         return ("rho",)
 
     def formula(self, theta: Params, sample: Sample) -> Params:
-        standardised = self.standardise(theta, sample)[0].returns
-        return {"rho": pair_correlations(linalg.second_moment(standardised, sample.moment_weights))}
+        standardised, holes = self.standardise(theta, sample)[0].returns, self.standardise.holes
+        second_moment = incomplete.second_moment if holes else linalg.second_moment
+        return {"rho": pair_correlations(second_moment(standardised, sample.moment_weights))}
 
 
 class Decorrelate(Transform):
@@ -312,14 +357,22 @@ class Decorrelate(Transform):
 
     def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
         sample, jacobian = self.standardise(theta, sample)
-        precision, logdet = linalg.inverse_logdet(
-            correlation_matrix(theta["rho"], sample.returns.shape[1])
-        )
+        correlation = correlation_matrix(theta["rho"], sample.returns.shape[1])
+        if self.standardise.holes:
+            # Each row has its own pattern, and so its own factor.
+            def of_row(row: Vector) -> tuple[Vector, Scalar]:
+                among = incomplete.among_observed(correlation, ~jnp.isnan(row))
+                return incomplete.whitened(correlation, row), linalg.inverse_logdet(among)[1]
+
+            whitened, logdets = lax.map(of_row, sample.returns)
+            jacobian -= linalg.inner(logdets, sample.weights) / 2
+            return sample._replace(returns=whitened), jacobian
+        precision, logdet = linalg.inverse_logdet(correlation)
         whitened = linalg.matmul(sample.returns, linalg.cholesky(precision))
         return sample._replace(returns=whitened), jacobian - sample.weights.sum() * logdet / 2
 
 
-class CCC(ConditionalCorrelation, Accepts):
+class CCC(ConditionalCorrelation, Accepts, SkipsMissing):
     """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
 
     Attributes:
@@ -347,20 +400,21 @@ class CCC(ConditionalCorrelation, Accepts):
     def dependence(self) -> Model:
         if self.dist == "politis":
             return PolitisCorrelation(mean="zero")
-        return (Uncorrelated if self.diagonal else ConstantCorrelation)(mean="zero", dist=self.dist)
+        kind = Uncorrelated if self.diagonal else ConstantCorrelation
+        return kind(mean="zero", dist=self.dist, _inputs=Inputs(holes=self._inputs.holes))
 
     def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
         if self.dist == "politis":
             return [SampleCorrelation(standardise)]
         law = LikelihoodStage(
-            Uncorrelated(mean="zero", dist=self.dist),
+            Uncorrelated(mean="zero", dist=self.dist, _inputs=self.dependence._inputs),
             transform=standardise if self.diagonal else Decorrelate(standardise),
             complete=True,
         )
         return [law] if self.diagonal else [SampleCorrelation(standardise), law]
 
 
-class DCC(ConditionalCorrelation, Limits):
+class DCC(ConditionalCorrelation, Limits, SkipsMissing):
     """Engle's dynamic conditional correlation: Hₜ = Dₜ Rₜ Dₜ, where Rₜ rescales
 
     Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, with z = D⁻¹ε and Q̄ = z′z/T.
@@ -369,18 +423,26 @@ class DCC(ConditionalCorrelation, Limits):
         p, q: The numbers of a and of b.
         margins: One univariate model, or one a column. Their own means are ignored.
         asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), with n = min(z, 0).
-        centred: N̄ is the covariance of n, as in rmgarch, which biases g toward zero. If false it is
-            n′n/T, as in Cappiello, Engle and Sheppard.
+        centred: Make N̄ the covariance of n, as rmgarch does, which biases g toward zero. By default
+            it is n′n/T, as in Cappiello, Engle and Sheppard.
         corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
         shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
+        integrated: Make Σa + Σb equal 1, so that Q̄ is only the start-up.
+        target: A given Q̄, in the order of the columns, in place of z′z/T.
     """
 
     p: int = option(1, positional=True)
     q: int = option(1, positional=True)
     asymmetric: bool = option(False)
-    centred: bool = option(True)
+    centred: bool = option(False)
     corrected: bool = option(False)
     shrinkage: str | None = option(None)
+    integrated: bool = option(False)
+    target: Target | None = eqx.field(default=None, static=True, kw_only=True, converter=as_target)
+
+    def __post_init__(self) -> None:
+        if self.centred is True and not self.asymmetric:
+            self.centred = False  # It then has no effect, and equal models must compare equal.
 
     def __check_init__(self) -> None:
         _ = self.dependence  # Building it checks the options.
@@ -389,8 +451,16 @@ class DCC(ConditionalCorrelation, Limits):
     def methods(self) -> tuple[str, ...]:
         return (*super().methods, "composite")
 
+    @property
+    def shrunk(self) -> bool:
+        return self.shrinkage is not None
+
     def tends_to(self, small: Model) -> bool:
-        return isinstance(small, CCC) and self.init == small.init and not small.diagonal
+        return (
+            isinstance(small, CCC)
+            and self.init == small.init
+            and not (small.diagonal or self.target)
+        )
 
     @property
     @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
@@ -402,11 +472,20 @@ class DCC(ConditionalCorrelation, Limits):
             centred=self.centred,
             corrected=self.corrected,
             shrinkage=self.shrinkage,
+            integrated=self.integrated,
+            target=self.target,
             mean="zero",
             dist=self.dist,
+            _inputs=self._dependence_inputs,
         )
 
     def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
         if method == "composite":
-            return [LikelihoodStage(Pairwise.of(self.dependence), transform=standardise)]
+            if self.target or self._inputs.correlation:
+                raise ModelError(
+                    "A given target and correlation_exog belong to the whole matrix, and "
+                    "method='composite' sees only pairs. Use method='two-step'."
+                )
+            data = ListedFirst(standardise) if self._inputs.holes else standardise
+            return [LikelihoodStage(Pairwise.of(self.dependence), transform=data)]
         return [LikelihoodStage(self.dependence, transform=standardise, complete=True)]

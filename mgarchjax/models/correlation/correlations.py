@@ -8,14 +8,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from mgarchjax.core import filtering
+from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
+from mgarchjax.core.inputs import CORRELATION
 from mgarchjax.core.linear import affine_states
 from mgarchjax.core.sample import Rows, Sample, Weights
-from mgarchjax.core.traits import SearchHints, State
+from mgarchjax.core.traits import SearchHints, SkipsMissing, State
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.errors import ModelError
+from mgarchjax.models.correlation.missing import (
+    counted_density,
+    expected_products,
+    observed_density,
+)
 from mgarchjax.models.lagged import (
     LaggedModel,
     News,
@@ -24,10 +30,13 @@ from mgarchjax.models.lagged import (
     lag_names,
     spread_over_lags,
 )
-from mgarchjax.models.targets import check_shrinkage, target_of
-from mgarchjax.models.univariate.garch import MOST_PERSISTENCE
-from mgarchjax.numerics import linalg
+from mgarchjax.models.targets import Target, check_shrinkage, target_of
+from mgarchjax.models.univariate.garch import persistence_limit
+from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+
+# Past this many assets, a row without holes is spared the conditioning.
+_MOST_ALWAYS_CONDITIONED = 4
 
 
 def correlation_matrix(rho: Vector, dim: int) -> Matrix:
@@ -39,7 +48,7 @@ def pair_correlations(second_moment: Matrix) -> Vector:
     return linalg.to_correlation(second_moment)[np.tril_indices(len(second_moment), -1)]
 
 
-class ConstantCorrelation(Model):
+class ConstantCorrelation(Model, SkipsMissing):
     """R does not change. Outside the positive definite matrices the likelihood is not finite."""
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
@@ -72,6 +81,8 @@ class ConstantCorrelation(Model):
         return params["R"]
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        if self._inputs.holes:
+            return observed_density(self.law, params, params["R"], shock)
         quadratic = linalg.inner(linalg.vecmat(shock, params["precision"]), shock)
         return self.law.log_kernel(params, quadratic, len(shock))
 
@@ -95,10 +106,13 @@ class Uncorrelated(ConstantCorrelation):
         return {"R": jnp.diag(params["ones"]), "logdet": 0.0}
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        if self._inputs.holes:
+            seen, values = incomplete.observed(shock)
+            return counted_density(self.law, params, linalg.inner(values, values), seen)
         return self.law.log_kernel(params, linalg.inner(shock, shock), len(shock))
 
 
-class DynamicCorrelation(LaggedModel, SearchHints):
+class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
     """Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, and Rₜ is Qₜ with a unit diagonal.
 
     See `DCC` for the options.
@@ -106,9 +120,11 @@ class DynamicCorrelation(LaggedModel, SearchHints):
 
     targeting: bool = option(True)
     asymmetric: bool = option(False)
-    centred: bool = option(True)
+    centred: bool = option(False)
     corrected: bool = option(False)
     shrinkage: str | None = option(None)
+    integrated: bool = option(False)
+    target: Target | None = option(None)
 
     def __check_init__(self) -> None:
         check_shrinkage(self.shrinkage)
@@ -117,8 +133,13 @@ class DynamicCorrelation(LaggedModel, SearchHints):
                 "Aielli's correction is derived for the symmetric model. "
                 "Choose asymmetric=True or corrected=True."
             )
-        if not self.centred and not self.asymmetric:
-            raise ModelError("centred=False applies to the asymmetric term. Add asymmetric=True.")
+        if self.integrated and (self.asymmetric or self._inputs.correlation or not self.q):
+            raise ModelError(
+                "integrated=True leaves no intercept for an asymmetric term or correlation_exog to "
+                "draw on, and needs q of at least 1."
+            )
+        if self.target and self.shrinkage:
+            raise ModelError("A given target is not estimated, so there is nothing to shrink.")
         if self.asymmetric and not self.p:
             raise ModelError("asymmetric=True adds to the lags of the shocks, so p must not be 0.")
 
@@ -127,13 +148,16 @@ class DynamicCorrelation(LaggedModel, SearchHints):
         return lag_names("a", self.p) + lag_names("b", self.q)
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
-        return dict.fromkeys(
-            self._weights + lag_names("g", self.p * self.asymmetric),
-            Parameter(lower=0.0, spread=0.03),
-        )
+        if self.target and len(self.target) != dim:
+            raise ModelError(f"target has {len(self.target)} rows, and the data {dim} columns.")
+        weights = self._weights + lag_names("g", self.p * self.asymmetric)
+        parameters = dict.fromkeys(weights, Parameter(lower=0.0, spread=0.03))
+        if count := self._inputs.correlation:
+            parameters["zeta"] = Parameter(dim + np.arange(count)[:, None], unit=(-1,))
+        return parameters
 
     def constraints(self, dim: int) -> list[Constraint]:
-        return [Constraint(dict.fromkeys(self._weights, 1.0), upper=MOST_PERSISTENCE)]
+        return [persistence_limit(dict.fromkeys(self._weights, 1.0), self.integrated)]
 
     @property
     def penalised(self) -> bool:
@@ -155,23 +179,30 @@ class DynamicCorrelation(LaggedModel, SearchHints):
         ]
 
     def targeted_count(self, dim: int) -> int:
-        return dim * (dim - 1) // 2
+        return 0 if self.target or self.integrated else dim * (dim - 1) // 2
 
     @property
     def moments_use_parameters(self) -> bool:
-        return self.corrected
+        return self.corrected and not self.target
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
-        if self.corrected:
+        holes = self._inputs.holes
+        if self.target:
+            moments = {"S": jnp.array(self.target, residuals.dtype)}
+        elif self.corrected:
             start = self.initial_state({**theta, "S": jnp.ones((1, 1), residuals.dtype)})
             first = tuple(leaf[0] * jnp.ones_like(residuals[0]) for leaf in start)
             rescaled = self._rescaled(theta, first, residuals, weights)
-            return {"S": linalg.to_correlation(target_of(rescaled, weights, self.shrinkage))}
-        moments = {"S": target_of(residuals, weights, self.shrinkage)}
+            target = target_of(rescaled, weights, self.shrinkage, holes)
+            moments = {"S": linalg.to_correlation(target)}
+        else:
+            moments = {"S": target_of(residuals, weights, self.shrinkage, holes)}
+        if holes:
+            moments["listed"] = incomplete.has_data(residuals, weights) * 1.0
         if self.asymmetric:
-            falls = jnp.minimum(residuals, 0)
-            moments["falls"] = linalg.second_moment(falls, weights)
-            mean = linalg.average(falls, weights) * self.centred
+            falls, source = jnp.minimum(residuals, 0), incomplete if holes else linalg
+            moments["falls"] = source.second_moment(falls, weights)
+            mean = source.average(falls, weights) * self.centred
             moments["N"] = moments["falls"] - linalg.outer(mean)
         return moments
 
@@ -185,21 +216,70 @@ class DynamicCorrelation(LaggedModel, SearchHints):
             return filtering.states_before(self, params, first, column, weights)[0][:, 0, 0]
 
         firsts = tuple(leaf[:, None, None] for leaf in diagonals)
-        return rows * jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(firsts, rows[..., None]))
+        roots = jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(firsts, rows[..., None]))
+        if not self._inputs.holes:
+            return rows * roots
+        seen, values = incomplete.observed(rows)
+        return jnp.where(seen, values * roots, jnp.nan)
 
     def states_at_once(
         self, params: Params, first: Pending, rows: Rows, weights: Weights
     ) -> Pending | None:
+        if self._inputs.holes or (self.corrected and self._inputs.correlation):
+            return None
         if not self.corrected or rows.shape[1] == 1:
-            step = partial(self.step, params)
+            step = partial(one_row.step, self, params)
             return affine_states(step, first, rows, entrywise=True, varying=self.corrected)
         rescaled = self._rescaled(params, tuple(map(linalg.diagonal, first)), rows, weights)
         return affine_states(partial(self._advance, params), first, (rescaled,), entrywise=True)
 
     def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        if self._inputs.holes:
+            return self._expected_given(params, covariance, shock)
         if self.corrected:
             return (shock * jnp.sqrt(linalg.diagonal(covariance)),)
         return (shock, jnp.minimum(shock, 0))
+
+    def _expected_given(self, params: Params, covariance: Matrix, shock: Vector) -> News:
+        """The mean of the news, given the entries that were observed."""
+        kinds, (seen, values) = 1 + self.asymmetric, incomplete.observed(shock)
+
+        def with_holes() -> News:
+            return expected_products(params, linalg.to_correlation(covariance), shock)[:kinds]
+
+        def complete() -> News:
+            # An asset that has no data at all keeps its variance of 1.
+            unlisted = jnp.diag(1.0 - seen)
+            return tuple(linalg.outer(z) + unlisted for z in (values, jnp.minimum(values, 0)))[
+                :kinds
+            ]
+
+        if len(shock) <= _MOST_ALWAYS_CONDITIONED:
+            news = with_holes()
+        else:
+            news = lax.cond((~seen & (params["listed"] > 0)).any(), with_holes, complete)
+        if self.corrected:
+            return (news[0] * linalg.outer(jnp.sqrt(linalg.diagonal(covariance))),)
+        return news
+
+    def coefficients(self, params: Params) -> Params:
+        if not self._inputs.correlation:
+            return {}
+        target = params["S"]
+        root = jnp.sqrt(linalg.diagonal(target))
+        breadth = linalg.inner(linalg.matvec(linalg.inverse_logdet(target)[0], root), root)
+        pull = (1 - self.persistence(params)) * (linalg.outer(root) - target)
+        return {"breadth": breadth, "pull": pull}
+
+    def intercept(self, params: Params) -> Matrix:
+        """Regressors move the target by a share w of the way to perfect correlation.
+
+        It stays definite exactly while w / (1 − w) > −1 / 1′Q̄⁻¹1, which the link ensures.
+        """
+        if not self._inputs.correlation:
+            return params["intercept"]
+        odds = jnp.expm1(linalg.inner(params["zeta"], params[CORRELATION])) / params["breadth"]
+        return params["intercept"] + odds / (1 + odds) * params["pull"]
 
     def expected_news(self, params: Params, covariance: Matrix) -> News:
         # E zz′ ≈ Q (Engle and Sheppard), which the correction makes exact. Falls are as usual.
@@ -213,7 +293,8 @@ class DynamicCorrelation(LaggedModel, SearchHints):
         return None
 
     def persistence(self, params: Params) -> Scalar:
-        return sum((params[name] for name in self._weights), jnp.zeros(()))
+        total = sum((params[name] for name in self._weights), jnp.zeros(()))
+        return jnp.ones_like(total) if self.integrated else total
 
     def free_intercept(self, params: Params) -> Matrix:
         raise NotImplementedError("Q̄ is always targeted.")
@@ -229,6 +310,8 @@ class DynamicCorrelation(LaggedModel, SearchHints):
         return linalg.to_correlation(state[0])
 
     def log_density(self, params: Params, state: Pending, shock: Vector) -> Scalar:
+        if self._inputs.holes:
+            return observed_density(self.law, params, self.covariance(params, state), shock)
         if len(shock) == 2:
             # The composite likelihood spends all its time here.
             rho = state[0][1, 0] * lax.rsqrt(state[0][0, 0] * state[0][1, 1])
@@ -246,4 +329,4 @@ class DynamicCorrelation(LaggedModel, SearchHints):
         # Up to a factor, Q's limit is one step from zero with every lag's news at its mean.
         zero = jnp.zeros_like(params["S"])
         terms = self._terms(params, self.expected_news(params, zero), zero)
-        return linalg.to_correlation(params["intercept"] + sum(terms))
+        return linalg.to_correlation(self.intercept(params) + sum(terms))

@@ -1,6 +1,7 @@
 """One univariate model a column, side by side."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,15 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from mgarchjax.core import filtering
-from mgarchjax.core.contract import Model
+from mgarchjax.core import filtering, one_row
+from mgarchjax.core.contract import Model, own_parameters
+from mgarchjax.core.inputs import VARIANCE, Inputs, is_per_regressor
 from mgarchjax.core.linear import LinearInState
+from mgarchjax.core.one_row import Row
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
-from mgarchjax.core.traits import OwnStartUp, OwnVariances, SearchHints, State
+from mgarchjax.core.traits import (
+    InMean,
+    OwnStartUp,
+    OwnUnits,
+    OwnVariances,
+    SearchHints,
+    SkipsMissing,
+    State,
+    adopts,
+    trait,
+)
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.estimation.plan import Stage
 from mgarchjax.estimation.stages import LikelihoodStage
-from mgarchjax.numerics import linalg
+from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 # A margin's `nu` must not collide with that of the joint law.
@@ -26,10 +39,18 @@ PREFIX = "margin_"
 
 
 def _own_parameters(margin: Model) -> dict[str, Parameter]:
-    return margin.parameters(1) | margin.law.parameters(1)
+    return own_parameters(margin, 1) | margin.law.parameters(1)
 
 
-class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
+def _stand_in(parameter: Parameter) -> float:
+    """For an asset that has no estimates: any value that keeps its recursion finite."""
+    start, lower, upper = (
+        np.ravel(each)[0] for each in (parameter.start, parameter.lower, parameter.upper)
+    )
+    return float(start if lower < start < upper else min(lower + 0.1, upper))
+
+
+class Margins(Model, InMean, LinearInState, OwnStartUp, OwnVariances, SearchHints, SkipsMissing):
     """Independent columns: the first stage of the conditional correlation models.
 
     `groups` pairs each distinct margin with its columns, and each group runs under one `vmap`.
@@ -39,28 +60,32 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
 
     @classmethod
     def of(cls, margins: tuple[Model, ...], outer: Model) -> "Margins":
-        columns: dict[Model, list[int]] = {}
+        columns: dict[tuple[Model, Inputs], list[int]] = {}
         for column, margin in enumerate(margins):
-            columns.setdefault(margin, []).append(column)
+            columns.setdefault((margin, outer._inputs.of_margin(column)), []).append(column)
         groups: dict[Model, tuple[int, ...]] = {}
-        for margin, members in columns.items():
+        for (margin, inputs), members in columns.items():
             init = "presample" if outer.init == "presample" else margin.init
             dist = "politis" if outer.dist == "politis" else margin.dist
-            margin = dataclasses.replace(margin, mean="zero", init=init, dist=dist)
+            margin = dataclasses.replace(margin, mean="zero", init=init, dist=dist, _inputs=inputs)
             groups[margin] = tuple(sorted((*groups.get(margin, ()), *members)))
-        return cls(groups=tuple(groups.items()), mean=outer.mean)
+        # The search in their own units costs every evaluation, so only those that need it get it.
+        kind = _RescaledMargins if any(adopts(each, OwnUnits) for each in groups) else Margins
+        return kind(groups=tuple(groups.items()), mean=outer.mean, _inputs=outer._inputs)
 
     def _owners(self) -> dict[str, list[int]]:
-        """The columns that have each parameter."""
+        """The column of each entry of each parameter."""
         owners: dict[str, list[int]] = {}
         for margin, columns in self.groups:
-            for name in _own_parameters(margin):
-                owners[name] = sorted((*owners.get(name, ()), *columns))
+            for name, parameter in _own_parameters(margin).items():
+                entries = math.prod(parameter.columns(1).shape[:-1])
+                owners[name] = sorted((*owners.get(name, ()), *columns * entries))
         return owners
 
-    def _collect(self, values: list[Array], columns: list[tuple[int, ...]] | None = None) -> Array:
+    def _collect(self, values: list[Array], columns: list[np.ndarray] | None = None) -> Array:
         """Put the groups' values, one a column, in the order of the columns."""
-        order = np.argsort(np.concatenate(columns or [group[1] for group in self.groups]))
+        owners = np.concatenate(columns or [np.array(group[1]) for group in self.groups])
+        order = np.argsort(owners, kind="stable")
         return linalg.take(jnp.concatenate(values), tuple(order.tolist()))
 
     def _each(self, method: Callable[..., PyTree], *grouped: list[PyTree]) -> list[PyTree]:
@@ -76,15 +101,35 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
 
     def _thetas(self, theta: Params) -> list[Params]:
         owners = self._owners()
-        return [
-            {
-                name: linalg.take(
-                    theta[PREFIX + name], tuple(np.searchsorted(owners[name], columns).tolist())
-                ).reshape(len(columns), *parameter.columns(1).shape[:-1])
-                for name, parameter in _own_parameters(margin).items()
-            }
-            for margin, columns in self.groups
-        ]
+        thetas: list[Params] = []
+        for margin, columns in self.groups:
+            own = {}
+            for name, parameter in _own_parameters(margin).items():
+                places = np.flatnonzero(np.isin(owners[name], columns))
+                values = linalg.take(theta[PREFIX + name], tuple(places.tolist()))
+                if self._inputs.holes:
+                    values = jnp.where(jnp.isnan(values), _stand_in(parameter), values)
+                own[name] = values.reshape(len(columns), *parameter.columns(1).shape[:-1])
+            thetas.append(own)
+        return thetas
+
+    def _regressors(self, given: Params) -> list[Params]:
+        """Each margin's own, by group, with the columns on the first axis."""
+
+        def of_group(columns: tuple[int, ...]) -> Params:
+            places = np.array([self._inputs.read_by(column) for column in columns])
+            if not places.size:
+                return {}
+            by_regressor = jnp.moveaxis(given[VARIANCE], -1, 0)
+            chosen = linalg.take(by_regressor, tuple(places.ravel().tolist()))
+            return {VARIANCE: jnp.moveaxis(chosen.reshape(*places.shape, *chosen.shape[1:]), 1, -1)}
+
+        return [of_group(columns) for _, columns in self.groups]
+
+    def _own(self, params: Params) -> list[Params]:
+        """Each group's `params`."""
+        pairs = zip(params["margins"], self._regressors(params), strict=True)
+        return [{**own, **regressors} for own, regressors in pairs]
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         parameters = {}
@@ -92,12 +137,20 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
         for name, owners in self._owners().items():
             by_column = {c: each[name] for each, columns in own if name in each for c in columns}
             declared = [by_column[column] for column in owners]
+            per, unit = np.array(owners)[:, None], (sum(declared[0].unit),)
+            if any(
+                is_per_regressor(each.parameters(1).get(name, Parameter()))
+                for each, _ in self.groups
+            ):
+                reads = np.concatenate([self._inputs.read_by(each) for each in sorted(by_column)])
+                per = np.c_[dim + self._inputs.correlation + reads, per]
+                unit = declared[0].unit  # type: ignore[assignment]
             parameters[PREFIX + name] = Parameter(
-                np.array(owners)[:, None],
+                per,
                 start=[np.ravel(each.start)[0] for each in declared],
                 lower=[np.ravel(each.lower)[0] for each in declared],
                 upper=[np.ravel(each.upper)[0] for each in declared],
-                unit=(sum(declared[0].unit),),
+                unit=unit,
                 label=declared[0].label or name,
             )
         return parameters
@@ -121,6 +174,7 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
                     name: jnp.ravel(
                         point.get(name, np.asarray(each.start) * variance ** (sum(each.unit) / 2))
                     )
+                    * np.ones(math.prod(each.columns(1).shape[:-1]))
                     for name, each in _own_parameters(margin).items()
                 }
                 for point in margin.starting_points(variance[None])
@@ -135,10 +189,12 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
 
     def _gather(self, name: str, grouped: list[Params]) -> Array:
         having = [index for index, values in enumerate(grouped) if name in values]
-        return self._collect(
-            [grouped[index][name].ravel() for index in having],
-            [self.groups[index][1] for index in having],
-        )
+        values = [grouped[index][name].reshape(len(self.groups[index][1]), -1) for index in having]
+        owners = [
+            np.repeat(self.groups[i][1], each.shape[1])
+            for i, each in zip(having, values, strict=True)
+        ]
+        return self._collect([each.ravel() for each in values], owners)
 
     def start_count(self, dim: int) -> int:
         return max(margin.start_count(1) for margin, _ in self.groups)
@@ -151,44 +207,69 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
         separable = self.mean_model.separable
         mean = self.mean if separable else "constant"
         stages: list[Stage] = [
-            LikelihoodStage(dataclasses.replace(margin, mean=mean), columns=columns, prefix=PREFIX)
+            LikelihoodStage(
+                dataclasses.replace(margin, mean=mean),
+                columns=columns,
+                inputs=self._inputs,
+                prefix=PREFIX,
+            )
             for margin, columns in self.groups
         ]
         return stages if separable else [*stages, LikelihoodStage(self, seeded=True)]
 
     def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
         def prepared(margin: Model, own: Params, column: Rows) -> Params:
-            return filtering.with_derived(margin, own, margin.moments(own, column, weights))
+            return filtering.with_derived(
+                margin, own, one_row.moments(margin, own, column, weights)
+            )
 
-        return {"margins": self._each(prepared, self._thetas(theta), self._split(residuals.T))}
+        thetas = self._own({**theta, "margins": self._thetas(theta)})
+        return {"margins": self._each(prepared, thetas, self._split(residuals.T))}
+
+    def prepared(self, theta: Params, excess: Rows, weights: Weights) -> tuple[Params, Rows]:
+        """`filtering.prepare`, for the `moments` of a model that has these margins."""
+        params = {**theta, **self.moments(theta, excess, weights)}
+        return params, filtering.less_premium(self, params, excess, weights)
+
+    @property
+    def has_premium(self) -> bool:
+        return any(trait(margin, InMean).has_premium for margin, _ in self.groups)
+
+    def premium(self, params: Params, state: State) -> Vector | float:
+        def of_column(margin: Model, *args: PyTree) -> Vector:
+            return jnp.zeros(1) + trait(margin, InMean).premium(*args)
+
+        return self.by_column(of_column, params, state) if self.has_premium else 0.0
 
     @property
     def moments_use_parameters(self) -> bool:
         return True
 
     def first_state(self, params: Params) -> State:
-        return self._each(filtering.first_state, params["margins"])
+        return self._each(filtering.first_state, self._own(params))
 
     def step(self, params: Params, state: State, shock: Vector) -> State:
-        return self._each(
-            lambda margin, *args: margin.step(*args), params["margins"], state, self._split(shock)
-        )
+        return self._each(one_row.step, self._own(params), state, self._split(shock))
 
-    def states_at_once(self, params: Params, first: State, rows: Rows, weights: Weights) -> State:
+    def states_at_once(
+        self, params: Params, first: State, rows: Row | Rows, weights: Weights
+    ) -> State:
         of_column = partial(filtering.states_before, weights=weights)
-        by_column = self._each(of_column, params["margins"], first, self._split(rows.T))
+        shocks, regressors = self._split(one_row.shock_of(rows).T), one_row.regressors_in(rows)
+        own_rows = list(map(one_row.joined, shocks, self._regressors(regressors)))
+        by_column = self._each(of_column, self._own(params), first, own_rows)
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_column)
 
     def expected_step(self, params: Params, state: State) -> State:
         return self._each(
-            lambda margin, *args: margin.expected_step(*args), params["margins"], state
+            lambda margin, *args: margin.expected_step(*args), self._own(params), state
         )
 
     def by_column(
         self, method: Callable[..., Array], params: Params, *grouped: list[PyTree]
     ) -> Vector:
         """The one number that `method(margin, its params, ...)` gives for each column."""
-        values = self._each(method, params["margins"], *grouped)
+        values = self._each(method, self._own(params), *grouped)
         return self._collect([value.ravel() for value in values])
 
     def variances(self, params: Params, state: State) -> Vector:
@@ -198,12 +279,12 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
         return jnp.diag(self.variances(params, state))
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
-        return self.by_column(
-            lambda margin, *args: margin.log_density(*args), params, state, self._split(shock)
-        ).sum()
+        return self.by_column(one_row.log_density, params, state, self._split(shock)).sum()
 
     def log_constant(self, params: Params, dim: int) -> Scalar:
-        return self.by_column(lambda margin, own: margin.log_constant(own, 1), params).sum()
+        return self.by_column(
+            lambda *args: jnp.asarray(one_row.log_constant(*args, 1)), params
+        ).sum()
 
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
         keys = [
@@ -215,7 +296,7 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
     def _implied(
         self, method: Callable[[Model, Params], Array | None], params: Params
     ) -> Vector | None:
-        values = self._each(method, params["margins"])
+        values = self._each(method, self._own(params))
         if any(value is None for value in values):
             return None
         return self._collect([value.ravel() for value in values])
@@ -233,7 +314,28 @@ class Margins(Model, LinearInState, OwnStartUp, OwnVariances, SearchHints):
         _, variances = filtering.scan_states(
             self, params, residuals, weights, lambda state, _: self.variances(params, state)
         )
-        return residuals / jnp.sqrt(variances), variances
+        return self.scaled(residuals, variances), variances
+
+    def scaled(self, residuals: Array, variances: Array) -> Array:
+        if not self._inputs.holes:
+            return residuals / jnp.sqrt(variances)
+        seen, values = incomplete.observed(residuals)
+        return jnp.where(seen, values / jnp.sqrt(variances), jnp.nan)
+
+    def log_scale(self, residuals: Vector, variances: Vector) -> Scalar:
+        """What standardising a row adds to its log-density."""
+        if self._inputs.holes:
+            variances = jnp.where(jnp.isnan(residuals), 1, variances)
+        return linalg.log_product(variances) / 2
+
+
+class _RescaledMargins(Margins, OwnUnits):
+    def rescaled(self, theta: Params, scales: Vector) -> Params:
+        def of_column(margin: Model, own: Params, scale: Vector) -> Params:
+            return {**own, **trait(margin, OwnUnits).rescaled(own, scale)}
+
+        grouped = self._each(of_column, self._thetas(theta), self._split(scales))
+        return {PREFIX + name: self._gather(name, grouped) for name in self._owners()}
 
 
 class Standardise(Transform):
@@ -241,8 +343,13 @@ class Standardise(Transform):
 
     margins: Margins = eqx.field(static=True)
 
+    @property
+    def holes(self) -> bool:
+        return self.margins._inputs.holes
+
     def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
         params, residuals = filtering.prepare(self.margins, theta, sample)
         standardised, variances = self.margins.standardise(params, residuals, sample.weights)
-        jacobian = -linalg.inner(jax.vmap(linalg.log_product)(variances), sample.weights) / 2
+        log_scales = jax.vmap(self.margins.log_scale)(residuals, variances)
+        jacobian = -linalg.inner(log_scales, sample.weights)
         return sample._replace(returns=standardised, exog=sample.exog[:, :0]), jacobian

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from mgarchjax.core import filtering
 from mgarchjax.core.filtering import Residuals
+from mgarchjax.core.inputs import VARIANCE
 from mgarchjax.core.nesting import LagMap, MatrixLags, Shape
 from mgarchjax.core.sample import Rows, Sample, Weights
 from mgarchjax.core.traits import Normalised, SearchHints
@@ -22,7 +23,15 @@ from mgarchjax.estimation.plan import Stage
 from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
 from mgarchjax.models.correlation.margins import Margins
 from mgarchjax.models.covariance.bekk_starts import full_starts
-from mgarchjax.models.lagged import LaggedModel, News, as_matrix, lag_names, spread_over_lags, total
+from mgarchjax.models.lagged import (
+    LaggedModel,
+    News,
+    as_matrix,
+    check_untargeted,
+    lag_names,
+    spread_over_lags,
+    total,
+)
 from mgarchjax.models.pairwise import Pairwise
 from mgarchjax.models.targets import check_shrinkage, target_of
 from mgarchjax.models.univariate.garch import GARCH
@@ -91,8 +100,8 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
         return self.kind != "full" and not self.asymmetric
 
     @property
-    def linear_in_state(self) -> bool:
-        return self.kind != "full"
+    def shrunk(self) -> bool:
+        return self.shrinkage is not None
 
     @property
     def jumps_with_mean(self) -> bool:
@@ -115,6 +124,13 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
             raise ModelError(f"With {dim} columns, k={self.k} adds nothing to k={most}.")
         # No sign is bounded: optima with a zero on the diagonal of C are common.
         parameters = {} if self.targeting else {"C": Parameter("triangle", unit=(1,), spread=0.03)}
+        check_untargeted(self)
+        if self._inputs.variance:
+            entries = Parameter("triangle").columns(dim)
+            per = [
+                np.c_[np.full(len(entries), x), entries] for x in self._inputs.shared_by_all(dim)
+            ]
+            parameters["xi"] = Parameter(np.stack(per), unit=(-1, 1), spread=0.01)
         for lag in self._lags:
             coefficient = dataclasses.replace(
                 _COEFFICIENT[self.kind], spread=0.02 if "B" in lag else 0.1
@@ -181,6 +197,10 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
             return super().stages(method, dim)
         if dim < 2:
             raise ModelError("method='composite' works on pairs, so it needs at least two columns.")
+        if self._inputs.variance:
+            raise ModelError(
+                "method='composite' targets the intercept, so it takes no variance_exog."
+            )
         # With a constant variance, the first stage is least squares for the mean.
         constant = Margins.of((GARCH(0, 0, targeting=True),) * dim, self)
         targeted = dataclasses.replace(self, targeting=True)
@@ -205,6 +225,8 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
                 for name, term in zip(names, terms, strict=True)
             }
         if not self.targeting:
+            if self._inputs.variance:
+                theta["xi"] = theta["xi"] * linalg.column_signs(theta["C"])
             theta["C"] = linalg.with_positive_diagonal(theta["C"])
         return theta
 
@@ -231,6 +253,12 @@ class BEKK(LaggedModel, MatrixLags, Normalised, SearchHints, Staged):
 
     def free_intercept(self, params: Params) -> Matrix:
         return linalg.squared_root(params["C"], len(params["S"]))
+
+    def intercept(self, params: Params) -> Matrix:
+        if not self._inputs.variance:
+            return params["intercept"]
+        root = params["C"] + linalg.vecmat(params[VARIANCE], params["xi"])
+        return linalg.squared_root(root, len(params["S"]))
 
     def intercept_shares(self, params: Params) -> Array:
         if self.kind == "scalar" and not self.asymmetric:

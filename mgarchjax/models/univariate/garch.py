@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarchjax.core.traits import Accepts
-from mgarchjax.declarations.description import check_count, option
+from mgarchjax.core.traits import Accepts, Commentary
+from mgarchjax.declarations.description import check_choice, check_count, option
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.distributions.politis import implicit_residuals
 from mgarchjax.errors import ModelError
@@ -15,11 +15,13 @@ from mgarchjax.models.lagged import (
     News,
     Pending,
     as_matrix,
+    check_untargeted,
     lag_names,
     spread_over_lags,
     total,
 )
-from mgarchjax.numerics.linalg import Matrix, Vector
+from mgarchjax.models.univariate.series import OneSeries
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 # Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
 MOST_PERSISTENCE = 1 - 1.0001e-6
@@ -27,21 +29,41 @@ MOST_PERSISTENCE = 1 - 1.0001e-6
 _STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995))
 
 
-class GARCH(LaggedModel, Accepts):
+def persistence_limit(weights: dict[str, float], integrated: bool) -> Constraint:
+    if integrated:
+        return Constraint(weights, lower=1.0, upper=1.0)
+    return Constraint(weights, upper=MOST_PERSISTENCE)
+
+
+class GARCH(LaggedModel, OneSeries, Accepts, Commentary):
     """hₜ = ω + Σᵢ αᵢ ε²ₜ₋ᵢ + Σₖ γₖ ε²ₜ₋ₖ 1(εₜ₋ₖ < 0) + Σⱼ βⱼ hₜ₋ⱼ, for one column.
 
     Attributes:
         p, q, o: The numbers of α, β and γ. `q=0` is ARCH, and `o=1` is the GJR model.
         targeting: Set ω so that the unconditional variance is the sample's.
+        integrated: Make the weights sum to 1, and let ω be zero.
+        in_mean: Add λhₜ ("variance") or λ√hₜ ("volatility") to the mean.
+        link: How `variance_exog` enters: "additive" is ω + ξ′xₜ, with ξ and x at least zero, and
+            "exp" is ω exp(ξ′xₜ), for any signs.
     """
 
     o: int = option(0)
+    integrated: bool = option(False)
+    link: str = option("additive")
 
     takes_politis: ClassVar[bool] = True
     takes_pearson: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("o", self.o)
+        check_choice("link", self.link, ("additive", "exp"))
+        if self.targeting and (self.integrated or self.in_mean):
+            raise ModelError(
+                "With integrated or in_mean the sample variance is not the shocks' unconditional "
+                "one. Drop targeting=True."
+            )
+        if self.integrated and (not self.q or self.dist == "politis"):
+            raise ModelError("integrated=True needs q of at least 1, and a finite variance.")
         if self.targeting and self.dist == "politis":
             raise ModelError(
                 "dist='politis' has no finite variance to target. Drop targeting=True."
@@ -64,20 +86,19 @@ class GARCH(LaggedModel, Accepts):
         return False
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
-        if dim != 1:
-            raise ModelError(
-                f"GARCH describes one column, and the data have {dim}. "
-                "Choose a column, or use a multivariate model such as CCC() or DCC()."
-            )
-        positive = Parameter("column", lower=0.0)
-        omega = {} if self.targeting else {"omega": Parameter("column", lower=1e-10, unit=(2,))}
+        premium, positive = self._premium_parameter(dim), Parameter("column", lower=0.0)
+        check_untargeted(self)
+        xi = self._regressor_parameter(*((2, 0.0) if self.link == "additive" else (0,)))
+        least = 0.0 if self.integrated else 1e-10
+        omega = {} if self.targeting else {"omega": Parameter("column", lower=least, unit=(2,))}
         # A γ may be negative as far as the α of its lag allows.
         gammas = {
             name: Parameter("column") if lag < self.p else positive
             for lag, name in enumerate(lag_names("gamma", self.o))
         }
         alphas = dict.fromkeys(lag_names("alpha", self.p), positive)
-        return omega | alphas | gammas | dict.fromkeys(lag_names("beta", self.q), positive)
+        betas = dict.fromkeys(lag_names("beta", self.q), positive)
+        return premium | omega | xi | alphas | gammas | betas
 
     def constraints(self, dim: int) -> list[Constraint]:
         alphas, gammas = lag_names("alpha", self.p), lag_names("gamma", self.o)
@@ -87,7 +108,7 @@ class GARCH(LaggedModel, Accepts):
             | dict.fromkeys(lag_names("beta", self.q), 1.0)
         )
         return [
-            *([] if self.dist == "politis" else [Constraint(weights, upper=MOST_PERSISTENCE)]),
+            *([] if self.dist == "politis" else [persistence_limit(weights, self.integrated)]),
             *(Constraint({a: 1, g: 1}, lower=0) for a, g in zip(alphas, gammas, strict=False)),
         ]
 
@@ -111,6 +132,22 @@ class GARCH(LaggedModel, Accepts):
 
     def free_intercept(self, params: Params) -> Matrix:
         return params["omega"][None]
+
+    def intercept(self, params: Params) -> Matrix:
+        if not self._inputs.variance:
+            return params["intercept"]
+        term = self._regressor_term(params)
+        return (
+            params["intercept"] + term
+            if self.link == "additive"
+            else params["intercept"] * jnp.exp(term)
+        )
+
+    def bound_reasons(self) -> dict[str, str]:
+        return {"xi": "the effect may be negative, which link='exp' allows"}
+
+    def persistence(self, params: Params) -> Scalar:
+        return jnp.ones(()) if self.integrated else super().persistence(params)
 
     def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
         return (shock, jnp.minimum(shock, 0))

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mgarchjax.data.panel import Panel, Table
-from mgarchjax.data.regressors import later_regressors
+from mgarchjax.data.regressors import ByAsset, Given, Regressors, later_regressors
 from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import DataError, ModelError
 from mgarchjax.evaluation import allocation, risk
@@ -24,7 +24,7 @@ from mgarchjax.results.scenarios import Scenarios, Simulation
 
 class RiskMethods(abc.ABC):
     _panel: Panel
-    _exog: Panel
+    _exog: Regressors
 
     @property
     @abc.abstractmethod
@@ -94,14 +94,16 @@ class RiskMethods(abc.ABC):
         draws: int = DRAWS,
         seed: int = 0,
         exog: Table | None = None,
+        variance_exog: ByAsset | None = None,
+        correlation_exog: Table | None = None,
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
 
-        A model with regressors needs theirs as `exog`. The other arguments are those of `risk`.
+        A model with regressors needs their next rows. The other arguments are those of `risk`.
         """
         check_count("h, the number of steps ahead,", h, least=1)
         simulation = simulation_of(level, h, draws, seed, method)
-        ahead = self._ahead(h, exog)
+        ahead = self._ahead(h, Given(correlation_exog, variance_exog, exog))
         figures = ahead.risk_by_step(self._holdings_ahead(ahead, weights), level, simulation)
         steps = pd.RangeIndex(1, h + 1, name="step")
         return pd.DataFrame(figures, index=steps, columns=list(risk.TailRisk._fields))
@@ -201,9 +203,17 @@ class RiskMethods(abc.ABC):
             self._forecaster.tails(holdings, dates, level, simulation, progress),
         )
 
-    def _ahead(self, steps: int, exog: Table | None = None) -> RiskForecaster:
+    def _later_exog(self, given: Given, rows: int) -> np.ndarray:
+        exog = later_regressors(self._exog, given, rows)
+        self._check_later_exog(exog)
+        return exog
+
+    def _check_later_exog(self, exog: np.ndarray) -> None:  # noqa: B027
+        """Refuse values that the model cannot take."""
+
+    def _ahead(self, steps: int, given: Given = Given()) -> RiskForecaster:
         """For the one date after the data."""
-        law, mean, covariance = self._law.onward(later_regressors(self._exog, exog, steps))
+        law, mean, covariance = self._law.onward(self._later_exog(given, steps))
         dates = pd.Index(["the next row"])
         row = Predictions(dates, self._panel.columns, mean, covariance, mean * np.nan)
         if not row.usable[0]:

@@ -1,0 +1,45 @@
+"""Bind a model to the form of its data, and refuse a form that it cannot take."""
+
+from mgarchjax.core.contract import Model, with_inputs
+from mgarchjax.core.inputs import CORRELATION, VARIANCE, Inputs
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.traits import Observing, SkipsMissing, adopts
+from mgarchjax.data.regressors import Use
+from mgarchjax.errors import ModelError
+
+_TAKERS = {
+    VARIANCE: "GARCH, EGARCH, BEKK and the margins of CCC and DCC do",
+    CORRELATION: "DCC does",
+}
+
+
+def bound_to(model: Model, assets: tuple[str, ...], uses: tuple[Use, ...], holes: bool) -> Model:
+    own = [use.asset for use in uses if use.keyword == VARIANCE]
+    by_asset = tuple(
+        tuple(place for place, owner in enumerate(own) if owner == asset) for asset in assets
+    )
+    correlation = sum(use.keyword == CORRELATION for use in uses)
+    inputs = Inputs(correlation, len(own), by_asset if any(own) else None, holes)
+    model, dim = with_inputs(model, inputs), len(assets)
+    if holes:
+        _check_skips_missing(model, dim)
+    if inputs.regressors:
+        read = layout_of(model, dim, len(uses)).involves(dim + len(uses))[:, dim:].sum(0)
+        for use, is_read in zip(uses, read, strict=True):
+            if not is_read:
+                raise ModelError(f"{model!r} takes no {use}. {_TAKERS[use.keyword]}.")
+    return model
+
+
+def _check_skips_missing(model: Model, dim: int) -> None:
+    one_series = dim == 1 and not adopts(model, Observing)
+    if not (one_series or isinstance(model, SkipsMissing)) or model.dist == "politis":
+        raise ModelError(
+            f"{model!r} does not take missing='skip'. CCC, DCC and the models of one series do, "
+            "with any distribution but Politis's. Otherwise drop the incomplete rows."
+        )
+    if set(model.mean_model.parameters(1)) - {"mu"}:
+        raise ModelError(
+            f"The mean {model.mean!r} needs the returns before each row, so it does not take "
+            "missing='skip'. Use mean='constant'."
+        )

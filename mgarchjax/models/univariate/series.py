@@ -1,0 +1,83 @@
+"""What the models of one series share: a premium in the mean, and regressors in the variance."""
+
+import math
+from dataclasses import KW_ONLY
+
+import jax.numpy as jnp
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.inputs import VARIANCE
+from mgarchjax.core.sample import Rows, Weights
+from mgarchjax.core.traits import InMean, State
+from mgarchjax.declarations.description import check_choice, option
+from mgarchjax.declarations.parameters import Parameter, Params
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Scalar, Vector
+
+# The power of the scale that is λ's unit.
+_PREMIUM_UNITS = {"variance": -1, "volatility": 0}
+
+
+class OneSeries(Model, InMean):
+    """A model of one column, alone or as a margin.
+
+    Attributes:
+        in_mean: Add λhₜ ("variance") or λ√hₜ ("volatility") to the mean.
+    """
+
+    _: KW_ONLY
+    in_mean: str | None = option(None)
+
+    def __check_init__(self) -> None:
+        if self.in_mean is not None:
+            check_choice("in_mean, unless it is None,", self.in_mean, _PREMIUM_UNITS)
+            if self.dist == "politis":
+                raise ModelError("dist='politis' has no finite variance to put in the mean.")
+            check_mean_with_premium(self)
+
+    def _premium_parameter(self, dim: int) -> dict[str, Parameter]:
+        """It comes first in `parameters`, so it also checks the width."""
+        if dim != 1:
+            raise ModelError(
+                f"{type(self).__name__} describes one column, and the data have {dim}. "
+                "Choose a column, or use a multivariate model such as CCC() or DCC()."
+            )
+        if self.in_mean is None:
+            return {}
+        return {"lambda": Parameter("column", unit=(_PREMIUM_UNITS[self.in_mean],))}
+
+    def _regressor_parameter(self, power: float, lower: float = -math.inf) -> dict[str, Parameter]:
+        """ξ, where ξ′x has this power of the scale for its unit."""
+        xi = Parameter("regressor", lower=lower, unit=(-1, power), spread=0.02)
+        return {"xi": xi} if self._inputs.variance else {}
+
+    def _regressor_term(self, params: Params) -> Scalar | float:
+        """ξ′x, for the row that a step leads to."""
+        return linalg.inner(params["xi"][:, 0], params[VARIANCE]) if self._inputs.variance else 0.0
+
+    def _centred(self, residuals: Rows, weights: Weights) -> Rows:
+        """For the start-up. Under a premium the residuals that `moments` gets still hold it."""
+        return residuals - linalg.average(residuals, weights) if self.in_mean else residuals
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        return super().moments(theta, self._centred(residuals, weights), weights)
+
+    @property
+    def has_premium(self) -> bool:
+        return self.in_mean is not None
+
+    def premium(self, params: Params, state: State) -> Vector | float:
+        if self.in_mean is None:
+            return 0.0
+        variance = filtering.variances_of(self, params, state)
+        return params["lambda"] * (variance if self.in_mean == "variance" else jnp.sqrt(variance))
+
+
+def check_mean_with_premium(model: Model) -> None:
+    if getattr(model.mean_model, "q", 0):
+        raise ModelError(
+            "in_mean does not combine with a moving average in the mean, whose shocks would need "
+            "the variance. Use mean='constant' or VAR(p)."
+        )

@@ -1,0 +1,24 @@
+"""Bring a document of an earlier format version to today's, in memory."""
+
+from dataclasses import replace
+from typing import Any
+
+from mgarchjax.core.contract import Model
+
+
+def migrated(document: dict[str, Any]) -> dict[str, Any]:
+    if document["version"] < 2 and "settings" in document:
+        document["returns"]["holes"] = False
+        document["exog"]["uses"] = [["exog", None] for _ in document["exog"]["names"]]
+        fields = document["settings"]["model"]["fields"]
+        if fields.get("centred") is True and "asymmetric" in fields:
+            # It was the default, and was written also where it has no effect.
+            fields["centred"] = document["settings"]["centred_by_default"] = fields["asymmetric"]
+    return document
+
+
+def as_then_meant(model: Model, settings: dict[str, Any]) -> Model:
+    """The model that the same call gave when these settings were first saved."""
+    if settings.get("centred_by_default") and getattr(model, "centred", None) is False:
+        return replace(model, centred=True)  # type: ignore[call-arg]
+    return model
