@@ -14,6 +14,8 @@ from mgarchjax.execution.jobs import Fits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import labelled_vector
 from mgarchjax.results.fit import Fit
+from mgarchjax.results.forecast import simulated_paths
+from mgarchjax.results.scenarios import Simulation
 from mgarchjax.runs.fitting import run_plan
 
 _TOLERATED_FAILURES = 0.1
@@ -31,10 +33,9 @@ def null_samples(fit: Fit, null: Mapping[str, float], count: int, seed: int) -> 
     restricted = run_plan(replace(plan, fixed=fixed), panel, exog)
     if not restricted.converged:
         raise ModelError(f"The bootstrap needs a fit under the null, which is {restricted.status}.")
-    regressors = exog.values if exog.names else None
-    return np.asarray(
-        restricted.simulate(rows, paths=count, seed=seed, exog=regressors, method="historical")
-    )
+    law = restricted._law.past_the_end(exog.values)
+    paths = simulated_paths(law, Simulation(rows, count, seed, historical=True), None, False)
+    return np.where(np.isnan(panel.values), np.nan, paths)
 
 
 def refitted_statistics(

@@ -25,7 +25,7 @@ _MOST_LISTED = 64
 _FRESH_ROUNDS = 2
 _MOVES_A_ROUND = 8
 # All rounds together take at most this many times the evaluations of the first.
-_BUDGET = 12
+_BUDGET = 8
 # And at most this many evaluations × rows × (parameters + d³/2): some ten seconds of one core.
 _MOST_WORK = 6e9
 # In log-likelihood: a climb that will end this far below the best is dropped.
@@ -169,10 +169,10 @@ class Exploration:
             return table
 
         chains, orders = jax.tree.map(lambda leaf: leaf[source], (self.chains, self.orders))
-        offsets, counts = (laid_out(each[chain, place]) for each in self.chains[-2:])
+        by_window = (laid_out(each[chain, place]) for each in self.chains[2:])
         earlier = self.orders.earlier
         work = (
-            chains._replace(offsets=offsets, counts=counts),
+            Chains(chains.returns, chains.exog, *by_window),
             orders._replace(
                 earlier=None if earlier is None else laid_out(earlier[chain, place]),
                 seed=laid_out(climbs.seeds),

@@ -67,7 +67,6 @@ def of_rare_events(layout: Layout, sample: Sample) -> np.ndarray:
     rare, exog = np.zeros(layout.size, bool), np.asarray(sample.exog)[sample.weights > 0]
     if exog.size:
         events = np.count_nonzero(exog != np.median(exog, 0), axis=0)
-        few = layout.dim + np.flatnonzero((events > 0) & (events < FEWEST_EVENTS))
-        for name, columns in layout.columns.items():
-            rare[layout.slices[name]] = np.isin(columns, few).any(1)
+        involved = layout.involves(layout.dim + len(events))[:, layout.dim :]
+        rare = (involved & (events > 0) & (events < FEWEST_EVENTS)).any(1)
     return rare
