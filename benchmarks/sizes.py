@@ -59,16 +59,22 @@ def noisy_qlike(random, samples: int, dates: int, horizon: int, models: int) -> 
     return np.log(forecasts) + squares[..., None] / forecasts
 
 
-def loss_row(random, samples: int, design, dates: int, horizon: int) -> list[str]:
+def loss_outcomes(random, samples: int, design, dates: int, horizon: int) -> list[list[bool]]:
+    """Whether each pair is told apart, and whether each set of 4, and of 10, is kept whole."""
     tables = design(random, samples, dates, horizon, 10)
     pairs = [table[:, first : first + 2].T for table in tables for first in range(0, 10, 2)]
-    shares = [np.mean([diebold_mariano(*pair, horizon=horizon).pvalue < 0.05 for pair in pairs])]
+    outcomes = [[diebold_mariano(*pair, horizon=horizon).pvalue < 0.05 for pair in pairs]]
     for models in (4, 10):
         sets = (
             model_confidence_set(table[:, :models], seed=seed, horizon=horizon, draws=400)
             for seed, table in enumerate(tables)
         )
-        shares.append(np.mean([each.included.all() for each in sets]))
+        outcomes.append([each.included.all() for each in sets])
+    return outcomes
+
+
+def loss_row(random, samples: int, design, dates: int, horizon: int) -> list[str]:
+    shares = map(np.mean, loss_outcomes(random, samples, design, dates, horizon))
     return [design.__name__, f"{dates:,}", str(horizon), *(f"{share:.1%}" for share in shares)]
 
 

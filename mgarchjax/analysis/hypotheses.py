@@ -31,7 +31,9 @@ _REDUNDANT = 1e-10
 _AT_THE_LIMIT = 1e-8
 
 
-def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust", bootstrap: int = 0, seed: int = 0) -> HypothesisTest:
+def wald_test(
+    fit: Fit, restrictions: Restrictions, *, kind: str = "robust", bootstrap: int = 0, seed: int = 0
+) -> HypothesisTest:
     """Test r(θ) = 0 by r′(RVR′)⁻¹r ~ χ², where R is the Jacobian of r and V is `param_cov(kind)`.
 
     Args:
@@ -48,13 +50,17 @@ def wald_test(fit: Fit, restrictions: Restrictions, *, kind: str = "robust", boo
     test = _wald(fit, restrictions, kind)
     if callable(restrictions):
         if bootstrap:
-            raise ModelError("The bootstrap refits under the null, so give that as values by label.")
+            raise ModelError(
+                "The bootstrap refits under the null, so give that as values by label."
+            )
         return test
     null = _values_by_label(restrictions)
     if not bootstrap:
         values = np.array([null.get(label, np.nan) for label in fit._labels])
         if labels := _on_boundary(fit, values):
-            _warn_of_boundary(f"The null for {some_of(labels)} lies on the boundary", "Wald statistic")
+            _warn_of_boundary(
+                f"The null for {some_of(labels)} lies on the boundary", "Wald statistic"
+            )
         return test
     samples = null_samples(fit, null, bootstrap, seed)
     statistics = refitted_statistics(fit, samples, lambda each: _wald(each, null, kind).statistic)
@@ -152,7 +158,14 @@ def _linearised(
 
 
 def spillover_test(
-    fit: Fit, source: Hashable, target: Hashable, *, channel: str = "variance", kind: str = "robust", bootstrap: int = 0, seed: int = 0
+    fit: Fit,
+    source: Hashable,
+    target: Hashable,
+    *,
+    channel: str = "variance",
+    kind: str = "robust",
+    bootstrap: int = 0,
+    seed: int = 0,
 ) -> HypothesisTest:
     """A Wald test of the null that the past of one column has no direct effect on another.
 

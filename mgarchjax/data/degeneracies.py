@@ -80,7 +80,8 @@ def _still_prices(
         rows = range(spans.begins[worst], spans.ends[worst])
         yield Degeneracy(Kind.COARSE_TICKS, column, rows, shares[worst], windows)
 
-    runs = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2) + [0, 1]
+    runs = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2)
+    runs[:, 1] += 1
     for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_HALT].tolist():
         overlaps = np.minimum(spans.reaches, stop) - np.maximum(spans.begins, first)
         if len(windows := np.flatnonzero((overlaps >= _SHORTEST_HALT) & ~coarse)):

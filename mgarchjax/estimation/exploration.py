@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mgarchjax.core.traits import trait
 from mgarchjax.core.contract import Model
+from mgarchjax.core.traits import trait
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.peaks import KEPT, PeakList, distinct, ranking
 from mgarchjax.estimation.search import Found, Orders
@@ -21,7 +21,8 @@ from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime.threads import core_count
 
 _MOST_LISTED = 64
-# The rounds of fresh starts for a best peak that only one start has reached.
+# The rounds of fresh starts for a best peak that only one start has reached. One on a bound, where
+# peaks are often false, gets the first of them too.
 _FRESH_ROUNDS = 2
 _MOVES_A_ROUND = 8
 # All rounds together take at most this many times the evaluations of the first.
@@ -30,7 +31,6 @@ _BUDGET = 8
 _MOST_WORK = 6e9
 # In log-likelihood: a climb that will end this far below the best is dropped.
 _DROPPED_BELOW = 2.0
-LOG = []
 
 
 class Exploring:
@@ -99,10 +99,19 @@ class Exploration:
 
     def _confirm(self, tried: int, budget: np.ndarray) -> None:
         count, seeds = min(tried, KEPT), self.orders.seed.reshape(-1, self.layout.size)
+        on_bound = self._on_bound()
         for first in range(tried, tried + _FRESH_ROUNDS * count, count):
-            lone = np.flatnonzero(self._within(budget / 2) & (self.peaks.starts[:, 0] == 1))
-            if len(lone):
-                self._climb(Round(lone, seeds[lone], np.full(len(lone), -np.inf), first, count))
+            doubtful = (self.peaks.starts[:, 0] == 1) | (on_bound & (first == tried))
+            if len(samples := np.flatnonzero(self._within(budget) & doubtful)):
+                rivals = np.full(len(samples), -np.inf)
+                self._climb(Round(samples, seeds[samples], rivals, first, count))
+
+    def _on_bound(self) -> np.ndarray:
+        """Values that are fixed, and sums that must be 1, are there by design and do not count."""
+        free = np.isnan(self.orders.fixed).repeat(self.chains.counts.shape[1], 0)
+        points = self.best.theta / np.where(free & (self.best.units > 0), self.best.units, np.nan)
+        inequality = np.array([not limit.equality for limit in self.layout.limits], bool)
+        return (inequality & (self.layout.slack(points) < 1e-9)).any(-1)
 
     def _move_about(self, patience: int, budget: np.ndarray) -> None:
         idle = np.zeros(len(budget), int)
@@ -135,7 +144,6 @@ class Exploration:
         found = jax.tree.map(
             lambda leaf: leaf.reshape(len(samples), -1, *leaf.shape[1:]), self._results(climbs)
         )
-        LOG.append((self.best.loglik[samples], found.loglik, found.evaluations, found.status))
         ranks = ranking(-np.nan_to_num(found.loglik, nan=-np.inf), found.status)
         winners = ranks.argmin(1)
         # The same peak again, but for rounding, changes nothing.
@@ -183,7 +191,9 @@ class Exploration:
         )
         size = total if self.same_shape else len(source)
         parts = [
-            self.run(*jax.tree.map(lambda leaf, at=at: leaf[at : at + size], work), climbs.start_count)
+            self.run(
+                *jax.tree.map(lambda leaf, at=at: leaf[at : at + size], work), climbs.start_count
+            )
             for at in range(0, len(source), size)
         ]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[copy, slot], *parts)

@@ -46,8 +46,8 @@ def unfed_memories(
 ) -> Iterator[list[int]]:
     """The memories among `slots` whose shocks may have no weight. `curvature` is that of `slots`.
 
-    A search then picks the memory that best fits the noise, and it looks precise. So the weights are
-    judged with the memory held where it is, which is about a likelihood ratio against no dynamics.
+    A search then picks the memory that best fits the noise, and it looks precise. So the weights
+    are judged at that memory, which is about a likelihood ratio against no dynamics.
     """
     place_of = {slot: place for place, slot in enumerate(slots.tolist())}
     for memory, shocks in recursions(layout):

@@ -66,7 +66,9 @@ class Peaks(NamedTuple):
         repeated, starts = (ahead & twins).any(1), (twins * self.starts[places]).sum(1)
         chosen = jnp.argsort(jnp.where(repeated, jnp.inf, ranks))[:KEPT]
         kept = jax.tree.map(lambda leaf: leaf[places[chosen]], self)
-        return kept._replace(values=jnp.where(repeated[chosen], jnp.inf, kept.values), starts=starts[chosen])
+        return kept._replace(
+            values=jnp.where(repeated[chosen], jnp.inf, kept.values), starts=starts[chosen]
+        )
 
     def leads_to(self, point: Vector, value: Scalar, gradient: Vector) -> Array:
         """Which peaks lie just uphill of a point, at the top of the parabola through it."""

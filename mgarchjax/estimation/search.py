@@ -32,7 +32,8 @@ from mgarchjax.runtime.programs import Program, Values
 _RIVAL_RANGE = 6.0
 # Evaluations to spend on other starts, for each unit of log-likelihood that the best peak moved.
 _JOLT = 60
-_ROUGH, _K = 0.3, 10
+# Once a step promises less than this, a climb seldom gains ten times as much.
+_NEAR_THE_TOP = 0.1
 
 # A local optimiser, with the arguments of `quasi_newton.minimise`. It must be hashable.
 Solver = Callable[[Problem, Vector, Matrix, Array, Scalar, Abandon], Solution]
@@ -127,8 +128,10 @@ class Progress(NamedTuple):
     def abandon(self, point: Vector, value: Scalar, gradient: Vector, gain: Scalar) -> Array:
         # A rival is followed only closely enough to know that it has not overtaken the best.
         behind = (gain < 0.02) & (value - 20 * gain > self.found.values.min() + 0.1)
-        hopeless = (gain < _ROUGH) & (value - _K * gain > self.rival)
-        return (self.in_chain & behind) | hopeless | self.found.leads_to(point, value, gradient).any()
+        hopeless = (gain < _NEAR_THE_TOP) & (value - 10 * gain > self.rival)
+        return (
+            (self.in_chain & behind) | hopeless | self.found.leads_to(point, value, gradient).any()
+        )
 
     def after(self, solution: Solution) -> "Progress":
         abandoned = solution.status == Status.ABANDONED
@@ -261,7 +264,9 @@ class Climbs(NamedTuple):
         waiting = jnp.where(in_range & jnp.isfinite(recheck), known.values, jnp.inf)
         credit = jnp.where(jnp.isfinite(waiting).any(), self.memory.credit + recheck, jnp.inf)
         zero = jnp.zeros((), int)
-        rival = self.window.jacobian - (-jnp.inf if self.orders.rival is None else self.orders.rival)
+        rival = self.window.jacobian - (
+            -jnp.inf if self.orders.rival is None else self.orders.rival
+        )
         none = Peaks.none(len(self.window.units))
         return Progress(waiting, none, zero, credit, zero, jnp.isfinite(recheck), rival)
 

@@ -149,7 +149,9 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
         # A seeded stage only refines what the stages before it have searched for.
         if not (starts or stage.seeded):
             same_shape = batch.lanes.batched
-            Exploration(stage.model, layout, chains, orders, run, same_shape, best, peaks).go_on(count)
+            Exploration(stage.model, layout, chains, orders, run, same_shape, best, peaks).go_on(
+                count
+            )
         _record(jax.tree.map(lambda leaf: leaf.reshape(*shape, -1), peaks), count, slots, estimates)
     best = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), best)
 
@@ -183,7 +185,9 @@ def _searches(
         )
     dim = returns.shape[-1]
     tolerance = (_SINGLE_TOLERANCE if batch.unrelated else _CHAIN_TOLERANCE)[dim == 1]
-    recheck = np.inf if batch.unrelated else trait(stage.model, SearchHints).recheck_budget(dim, size)
+    recheck = (
+        np.inf if batch.unrelated else trait(stage.model, SearchHints).recheck_budget(dim, size)
+    )
     orders = Orders(
         earlier=estimates.theta[chain] if stage.transform else None,
         seed=seed,

@@ -108,3 +108,10 @@ def test_invalid_restrictions_are_refused(full, diagonal):
     ]:
         with pytest.raises(mg.ModelError, match=message):
             mg.spillover_test(fit, *columns, channel=channel)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_finds_spillover_in_its_direction_only(returns):
+    fit = mg.fit(mg.BEKK(), returns, starts=2)
+    assert mg.spillover_test(fit, "x", "y", bootstrap=39).pvalue == 1 / 40
+    assert mg.spillover_test(fit, "y", "x", bootstrap=39).pvalue > 0.05

@@ -33,6 +33,22 @@ def test_the_fiorentini_calzolari_panattoni_benchmark(returns_of):
         np.testing.assert_allclose(fit.stderr(kind), list(errors.values()), rtol=1e-5)
 
 
+def test_ccc_agrees_with_stata(returns_of):
+    case, returns = REFERENCE["stata_ccc"], returns_of("stata_ccc", demean=False)
+    fit = mg.fit(
+        mg.CCC(mean="zero", init="presample"),
+        returns[1:],
+        method="joint",
+        exog=returns["nissan"].shift()[1:].rename("lag"),
+        fixed={"delta[lag,toyota]": 0, "delta[lag,nissan]": 0},
+    )
+    assert fit.loglik == pytest.approx(case["loglik"], abs=0.01)
+    for asset, published in case["omega_alpha_beta"].items():
+        labels = [f"{stem}[{asset}]" for stem in ("omega", "alpha1", "beta1")]
+        np.testing.assert_allclose(fit.params[labels], published, rtol=2e-3)
+        np.testing.assert_allclose(fit.stderr("hessian")[labels], case["stderr"][asset], rtol=5e-3)
+
+
 @pytest.mark.parametrize("name", ["dcc_eu4", "dcc_dow10", "dcc_dow30"])
 def test_dcc_reaches_the_optimum(name, returns_of):
     case, fit = REFERENCE[name], mg.fit(mg.DCC(mean="zero"), returns_of(name))

@@ -151,7 +151,9 @@ class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
         return 60.0 if self.kind == "full" and dim == 2 else super().recheck_budget(dim, size)
 
     def patience(self, dim: int) -> int:
-        return 1000 if self.kind == "full" and self.p and dim > 1 else 0
+        if self.kind == "full" and self.p and dim > 1:
+            return 96 if dim == 2 else 160
+        return 0
 
     def moves(
         self, peaks: Sequence[Params], covariance: np.ndarray, random: np.random.RandomState

@@ -27,6 +27,8 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 MOST_PERSISTENCE = 1 - 1.0001e-6
 # The sums of α and of β at each kind of peak: the usual one, nearly ARCH, and a slow drift.
 _STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995))
+# For a fit in doubt of its peak: those that an outlier makes, and one of weak clustering.
+_FURTHER_STARTS = ((0.5, 0.0), (0.3, 0.69), (0.01, 0.985))
 
 
 def persistence_limit(weights: dict[str, float], integrated: bool) -> Constraint:
@@ -117,8 +119,9 @@ class GARCH(LaggedModel, OneSeries, Accepts, Commentary):
 
     def starting_points(self, second_moment: Matrix) -> list[Params]:
         points: list[Params] = []
-        for last in (False, True)[: max(self.news_lags, self.q, 1)]:
-            for shocks, memory in _STARTS if self.q else ((0.25 * bool(self.news_lags), 0.0),):
+        kinds = [(_STARTS, last) for last in (False, True)[: max(self.news_lags, self.q, 1)]]
+        for starts, last in kinds + [(_FURTHER_STARTS, False)] * bool(self.q):
+            for shocks, memory in starts if self.q else ((0.25 * bool(self.news_lags), 0.0),):
                 share = 0.5 if self.p and self.o else 1.0
                 points.append(
                     {

@@ -1,0 +1,178 @@
+"""How often intervals cover, and tests reject a true null, on simulated samples of 1,000 rows.
+
+python -m benchmarks.coverage [--only asymmetric width ...] [--scale 1] [--seed 0]
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import mgarchjax as mg
+from benchmarks import sizes
+from benchmarks.harness import print_table
+from mgarchjax.analysis.bootstrap import null_samples
+
+ROWS, BURN_IN = 1000, 300
+Rows = Iterator[list[str]]
+
+
+def row(case: str, event: str, outcomes, clusters: int = 1) -> list[str]:
+    """The share of true outcomes, and its Monte Carlo standard error."""
+    share, count = np.mean(outcomes), len(outcomes)
+    error = np.sqrt(clusters * share * (1 - share) / count)
+    return [case, event, f"{100 * share:.1f}% ± {100 * error:.1f}", f"{count:,}"]
+
+
+def dcc(random, samples: int, dim: int, a: float, b: float, g: float = 0.0) -> np.ndarray:
+    """Normal shocks, GARCH margins, and a target whose correlations are all 0.4."""
+    target = 0.4 + 0.6 * np.eye(dim)
+    falls = np.minimum(random.multivariate_normal(np.zeros(dim), target, 200_000), 0)
+    intercept = (1 - a - b) * target - g * falls.T @ falls / len(falls)
+    q, variances, rows = np.tile(target, (samples, 1, 1)), np.ones((samples, dim)), []
+    for noise in random.standard_normal((BURN_IN + ROWS, samples, dim, 1)):
+        z = (np.linalg.cholesky(q) @ noise)[..., 0] / np.sqrt(q.diagonal(0, 1, 2))
+        rows.append(np.sqrt(variances) * z)
+        variances = sizes.OMEGA + sizes.ALPHA * rows[-1] ** 2 + sizes.BETA * variances
+        n = np.minimum(z, 0)
+        q = intercept + a * z[:, :, None] * z[:, None] + g * n[:, :, None] * n[:, None] + b * q
+    return np.stack(rows[BURN_IN:], 1)
+
+
+def ratios(fits, label: str, truth: float, kind: str = "robust") -> np.ndarray:
+    """Each estimate's distance from the truth in standard errors, or NaN if it has none."""
+    return np.array([abs(fit.params[label] - truth) / fit.stderr(kind)[label] for fit in fits])
+
+
+def covered(case: str, fits, label: str, truth: float) -> list[str]:
+    event = f"`{label}` = {truth}, on average {fits.params[label].mean():.4f}, is covered"
+    return row(case, event, ratios(fits, label, truth) < 1.96)
+
+
+def asymmetric(random, scale: float) -> Rows:
+    samples = dcc(random, int(300 * scale), 4, 0.02, 0.93, 0.05)
+    for centred in (False, True):
+        fits = mg.fit_many(mg.DCC(asymmetric=True, centred=centred), samples)
+        yield covered(f"asymmetric DCC, d = 4, `centred={centred}`", fits, "g1", 0.05)
+
+
+def width(random, scale: float) -> Rows:
+    for dim, count in ((4, 200), (10, 200), (15, 150), (30, 100)):
+        samples = dcc(random, int(count * scale), dim, 0.02, 0.96)
+        for method in ("two-step", "composite")[: 1 + (dim == 30)]:
+            fits = mg.fit_many(mg.DCC(), samples, method=method)
+            yield covered(f"DCC, d = {dim}, {method}", fits, "a1", 0.02)
+
+
+def no_dynamics(random, scale: float) -> Rows:
+    samples, case = dcc(random, int(400 * scale), 2, 0, 0), "DCC with a = 0, d = 2"
+    yield row(case, "`b1` is significant", ratios(mg.fit_many(mg.DCC(), samples), "b1", 0) > 1.96)
+    noise = mg.fit_many(mg.GARCH(), random.standard_t(6, (len(samples), ROWS, 1)))
+    yield row("GARCH on t(6) noise", "`beta1` is significant", ratios(noise, "beta1[y1]", 0) > 1.96)
+    few = samples[: len(samples) // 2]
+    fits = (mg.fit_many(mg.DCC(), few, method="joint", fixed=each) for each in ({"a1": 0}, None))
+    pvalues = [
+        mg.likelihood_ratio_test(small, large).pvalue
+        for small, large in zip(*fits, strict=True)
+        if small.converged and large.converged and large.loglik > small.loglik - 0.01
+    ]
+    yield row(case, "the likelihood ratio rejects `a1` = 0", np.array(pvalues) < 0.05)
+
+
+def dummies(random, scale: float) -> Rows:
+    samples = sizes.garch(random, int(600 * scale), ROWS)[0][..., None]
+    for days, kind in ((1, "robust"), (1, "hessian"), (10, "robust"), (30, "robust")):
+        exog = np.array([random.permutation(ROWS) < days for _ in samples])[..., None]
+        fits = mg.fit_many(mg.GARCH(), samples, exog=exog)
+        case = f"GARCH with t(6) shocks, a placebo dummy on {days} of the days"
+        yield row(case, f"significant, {kind}", ratios(fits, "delta[x1,y1]", 0, kind) > 1.96)
+
+
+def spillover(random, scale: float) -> Rows:
+    """Each sample gets one bootstrap draw, and all share the critical value that these give."""
+    count, a, b = int(300 * scale), np.array([0.3, 0.25]), np.array([0.93, 0.95])
+    target = np.array([[1, 0.5], [0.5, 1]])
+    covariance, rows = np.tile(target, (count, 1, 1)), []
+    for noise in random.standard_normal((BURN_IN + ROWS, count, 2, 1)):
+        mixing = np.sqrt(4 / random.chisquare(6, (count, 1)))
+        rows.append((np.linalg.cholesky(covariance) @ noise)[..., 0] * mixing)
+        news = rows[-1][:, :, None] * rows[-1][:, None]
+        covariance = (
+            target + np.outer(a, a) * (news - target) + np.outer(b, b) * (covariance - target)
+        )
+
+    def tested(samples) -> list:
+        fits = mg.fit_many(mg.BEKK(), samples)
+        pairs = ((fit, or_none(mg.spillover_test, fit, "y1", "y2")) for fit in fits)
+        return [(fit, test) for fit, test in pairs if test is not None]
+
+    tests, case = tested(np.stack(rows[BURN_IN:], 1)), "BEKK with t(6) shocks and no spillover"
+    yield row(case, "rejected by χ²", [test.pvalue < 0.05 for _, test in tests])
+    null = {"A1[y1,y2]": 0, "B1[y1,y2]": 0}
+    draws = (or_none(null_samples, fit, null, 1, seed) for seed, (fit, _) in enumerate(tests))
+    redrawn = tested([each[0] for each in draws if each is not None])
+    critical = np.quantile([test.statistic for _, test in redrawn], 0.95)
+    # The critical value is as noisy as the share that it decides.
+    yield row(case, "rejected by the bootstrap", [t.statistic > critical for _, t in tests], 2)
+
+
+def or_none(function, *arguments):
+    try:
+        return function(*arguments)
+    except mg.ModelError:
+        return None
+
+
+def politis(random, scale: float) -> Rows:
+    true = {"omega[y1]": 0.02, "alpha1[y1]": 0.04, "beta1[y1]": 0.88, "a0[y1]": 0.08, "mu[y1]": 0}
+    source = mg.fit(mg.GARCH(dist="politis"), random.standard_normal(ROWS), fixed=true)
+    last = {"QLIKE": [], "the default": []}
+    for returns in source.simulate(2 * ROWS, paths=int(40 * scale), seed=random.integers(2**31)):
+        runs = {
+            dist: mg.rolling(mg.GARCH(dist=dist), returns, window=ROWS, step=50)
+            for dist in ("politis", "t", "normal")
+        }
+        for loss, options in zip(last, ({"loss": "QLIKE"}, {}), strict=True):
+            last[loss].append(mg.compare(runs, **options).index[-1] == "politis")
+    for loss, outcomes in last.items():
+        yield row("a true Politis GARCH, against normal and t", f"last by {loss}", outcomes)
+
+
+def overlap(random, scale: float) -> Rows:
+    for design in (sizes.moving_sums, sizes.noisy_qlike):
+        for horizon in (1, 10, 22):
+            case = f"equal models, {design.__name__}, 250 dates, horizon {horizon}"
+            rejected, *kept = sizes.loss_outcomes(random, int(500 * scale), design, 250, horizon)
+            yield row(case, "Diebold-Mariano rejects", rejected)
+            for models, outcomes in zip((4, 10), kept, strict=True):
+                yield row(case, f"the 90% set keeps all of {models}", outcomes)
+
+
+STUDIES = {
+    study.__name__: study
+    for study in (asymmetric, width, no_dynamics, dummies, spillover, politis, overlap)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--scale", type=float, default=1, help="times the usual samples")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", mg.MGARCHWarning)
+    studies = (STUDIES[name] for name in options.only)
+    print_table(
+        "Intervals are at 95% and tests at 5%.",
+        ["case", "event", "share", "samples"],
+        (
+            each
+            for run in studies
+            for each in run(np.random.default_rng(options.seed), options.scale)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
