@@ -14,7 +14,8 @@ from mgarchjax.core.traits import trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors
-from mgarchjax.errors import ConvergenceWarning, ModelError
+from mgarchjax.data.wording import label, quoted
+from mgarchjax.errors import ConvergenceWarning, DataWarning, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays, Estimates
@@ -180,8 +181,24 @@ class Rolling(OutOfSample):
             "refits",
             lambda place: f"whose window ends at {self._refit_dates[first + place]}",
         )
+        self._warn_of_constant_regressors(refits)
         later = self._by_origin("covariance")[first * self._schedule.step :, 0]
         warn_of_forecasts(self.model, later)
+
+    def _warn_of_constant_regressors(self, refits: np.ndarray) -> None:
+        ends = self._schedule.ends[refits]
+        firsts = 0 * ends if self._schedule.expanding else ends - self._schedule.window
+        for name, use, values in zip(self._exog.names, self._exog.uses, self._exog.values.T, strict=True):
+            changes = np.cumsum(np.diff(values, prepend=values[0]) != 0)
+            constant = changes[ends - 1] == changes[firsts]
+            if constant.any() and use.keyword != "exog":
+                warnings.warn(
+                    f"The regressor {quoted(name)} is constant in {constant.sum()} of {len(ends)} "
+                    f"windows, the first ending at {label(self._panel.index[ends[constant][0] - 1])}. "
+                    "Its effect cannot be estimated there, and is set to zero.",
+                    DataWarning,
+                    stacklevel=4,
+                )
 
     def _ahead(self, steps: int, given: Given = Given()) -> RiskForecaster:
         return self.latest_fit._ahead(steps, given)
