@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mgarchjax.errors import InferenceWarning, InputError, ModelError
+from mgarchjax.estimation import origins
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.schedule import Unrelated
 from mgarchjax.execution.jobs import Fits
@@ -33,8 +34,14 @@ def null_samples(fit: Fit, null: Mapping[str, float], count: int, seed: int) -> 
     restricted = run_plan(replace(plan, fixed=fixed), panel, exog)
     if not restricted.converged:
         raise ModelError(f"The bootstrap needs a fit under the null, which is {restricted.status}.")
+    whitened = restricted._evaluate(origins.whitened_residuals)[:rows]
+    whitened = whitened[np.isfinite(whitened).all(1)]
+    if len(whitened) < plan.fewest_rows:
+        raise ModelError(f"The bootstrap resamples whole rows, and only {len(whitened)} are whole.")
+    # Under a null about the mean, their own mean is what speaks against it.
+    shocks = np.random.default_rng(seed).choice(whitened - whitened.mean(0), (count, rows))
     law = restricted._law.past_the_end(exog.values)
-    paths = simulated_paths(law, Simulation(rows, count, seed, historical=True), None, False)
+    paths = simulated_paths(law, Simulation(rows, count, seed), shocks, volatility=False)
     return np.where(np.isnan(panel.values), np.nan, paths)
 
 

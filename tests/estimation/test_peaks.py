@@ -10,7 +10,7 @@ from mgarchjax.estimation.peaks import PeakList, distinct
 from tests import plain
 
 STOCKS = mg.datasets.load("eustocks")
-PAIR = STOCKS[["DAX", "SMI"]][:1000]
+PAIR = STOCKS[["DAX", "FTSE"]][:1000]
 
 
 def with_splits(count):

@@ -157,7 +157,7 @@ def test_an_update_refuses_prices_and_takes_a_crash():
 
 
 def test_a_boolean_dummy_is_one_and_zero():
-    mondays = pd.Series(CALM.index.dayofweek == 0, CALM.index, name="monday")[:1000]
+    mondays = pd.Series(CALM.index.day_of_week == 0, CALM.index, name="monday")[:1000]
     fits = [mg.fit(mg.GARCH(), CALM["USD"][:1000], exog=each) for each in (mondays, 1.0 * mondays)]
     assert fits[0].params.equals(fits[1].params)
 
