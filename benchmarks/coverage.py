@@ -90,8 +90,13 @@ def dummies(random, scale: float) -> Rows:
 
 
 def spillover(random, scale: float) -> Rows:
+    yield from spillover_sizes(random, int(800 * scale), starts=2)
+    yield from spillover_sizes(random, int(200 * scale), starts=None)
+
+
+def spillover_sizes(random, count: int, starts: int | None) -> Rows:
     """Each sample gets one bootstrap draw, and all share the critical value that these give."""
-    count, a, b = int(300 * scale), np.array([0.3, 0.25]), np.array([0.93, 0.95])
+    a, b = np.array([0.3, 0.25]), np.array([0.93, 0.95])
     target = np.array([[1, 0.5], [0.5, 1]])
     covariance, rows = np.tile(target, (count, 1, 1)), []
     for noise in random.standard_normal((BURN_IN + ROWS, count, 2, 1)):
@@ -103,11 +108,14 @@ def spillover(random, scale: float) -> Rows:
         )
 
     def tested(samples) -> list:
-        fits = mg.fit_many(mg.BEKK(), samples)
+        fits = mg.fit_many(mg.BEKK(), samples, starts=starts)
         pairs = ((fit, or_none(mg.spillover_test, fit, "y1", "y2")) for fit in fits)
         return [(fit, test) for fit, test in pairs if test is not None]
 
-    tests, case = tested(np.stack(rows[BURN_IN:], 1)), "BEKK with t(6) shocks and no spillover"
+    tests, case = (
+        tested(np.stack(rows[BURN_IN:], 1)),
+        f"BEKK with t(6) shocks and no spillover, starts={starts}",
+    )
     yield row(case, "rejected by χ²", [test.pvalue < 0.05 for _, test in tests])
     null = {"A1[y1,y2]": 0, "B1[y1,y2]": 0}
     draws = (or_none(null_samples, fit, null, 1, seed) for seed, (fit, _) in enumerate(tests))
