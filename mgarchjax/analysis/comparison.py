@@ -15,10 +15,11 @@ from mgarchjax.evaluation.allocation import RULES
 from mgarchjax.evaluation.comparison import diebold_mariano, model_confidence_set
 from mgarchjax.evaluation.shortfall import RISK_LOSSES
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.predictions import LOG_SCORE, LOSS_NAMES, loss_name, report_left_out
+from mgarchjax.results.predictions import report_left_out
 from mgarchjax.results.risk.forecaster import DRAWS, simulation_of
 from mgarchjax.results.risk.holdings import Holdings
 from mgarchjax.results.rolling import Rolling
+from mgarchjax.results.scoring import LOG_SCORE, LOSS_NAMES, loss_name
 
 Runs = Mapping[Any, OutOfSample] | Iterable[OutOfSample]
 
@@ -243,7 +244,15 @@ def _check_same_targets(names: tuple[str, str], first: OutOfSample, second: OutO
             f"{pair} forecast different dates: {' against '.join(spans)}. Use the same window, or "
             "drop leading rows so that both first windows end on the same date."
         )
-    same = np.isclose(first.forecasts().returns, second.forecasts().returns, rtol=1e-9, atol=0)
+    ours, theirs = first._one_step.listed, second._one_step.listed
+    if (odd := (ours != theirs).any(1) & ours.any(1) & theirs.any(1)).any():
+        raise DataError(
+            f"{pair} forecast different assets, first on {label(first.dates[odd.argmax()])}. Give "
+            "both the same universe, min_rows and step."
+        )
+    same = np.isclose(
+        first.forecasts().returns, second.forecasts().returns, rtol=1e-9, atol=0, equal_nan=True
+    )
     if not same.all():
         raise DataError(
             f"{pair} were run on different returns, first on "

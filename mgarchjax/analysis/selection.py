@@ -16,7 +16,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Guarantees, Intercept, trait
-from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.panel import Missing, Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors
 from mgarchjax.declarations.description import check_choice
 from mgarchjax.declarations.parameters import Params
@@ -60,6 +60,7 @@ def select(
     exog: Table | None = None,
     variance_exog: ByAsset | None = None,
     correlation_exog: Table | None = None,
+    missing: Missing = None,
     criterion: str = "bic",
     progress: bool | None = None,
 ) -> Selection:
@@ -73,7 +74,7 @@ def select(
             on to its margins.
         method: The estimator. `None` is joint maximum likelihood, so that the likelihoods are
             comparable, unless a model that is usually fitted in steps has over 100 parameters.
-        exog, variance_exog, correlation_exog: As for `fit`.
+        exog, variance_exog, correlation_exog, missing: As for `fit`.
         criterion: "bic" or "aic".
         progress: Whether to show a bar. `None` shows it in a terminal or a notebook.
 
@@ -83,7 +84,7 @@ def select(
     check_choice("criterion", criterion, ("bic", "aic"))
     candidates = expand(models, grid)
     panel, regressors = checked_data(
-        candidates[0], returns, Given(correlation_exog, variance_exog, exog)
+        candidates[0], returns, Given(correlation_exog, variance_exog, exog), missing
     )
     plans = _plans(candidates, panel, regressors, method)
     for plan in plans:

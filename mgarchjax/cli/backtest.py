@@ -5,6 +5,7 @@ import textwrap
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,14 +17,16 @@ from mgarchjax.analysis.comparison import (
     checked_loss,
     checked_name,
 )
+from mgarchjax.cli.catalogue import BASELINES
 from mgarchjax.cli.input_options import Input
-from mgarchjax.cli.inputs import read, span
+from mgarchjax.cli.inputs import Data, membership_table, read, span
 from mgarchjax.cli.models import build
 from mgarchjax.cli.options import Models, Output, Windows
 from mgarchjax.cli.results import deliver, drawing, make_folder
 from mgarchjax.cli.terminal import note
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import as_panel
+from mgarchjax.data.universe import Choice
 from mgarchjax.data.wording import counted
 from mgarchjax.errors import DataError, InputError, MGARCHWarning
 from mgarchjax.estimation.schedule import Schedule
@@ -42,6 +45,12 @@ if TYPE_CHECKING:
 _DEFAULT_WINDOW = 1000
 # Scalar BEKK estimates d(d + 1)/2 intercepts at once, so it is a default for a few columns only.
 _MOST_COLUMNS_FOR_BEKK = 5
+_MOST_COLUMNS_IN_FULL = 100
+_WIDE = Models(
+    ["dcc", "linear-shrinkage", "nonlinear-shrinkage", "equal"],
+    shrinkage="nonlinear",
+    method="composite",
+)
 _SECONDS_TO_CONNECT = 10
 _WIDTH = 100
 
@@ -57,8 +66,15 @@ def backtest(
     benchmark: str | None,
 ) -> None:
     ranking = _ranking_options(loss, windows.horizon, question)
-    returns = read(source, flags)
-    models = build(flags, _default_models(returns.shape[1]))
+    universe = membership_table(windows.universe)
+    if universe is not None and source.files and source.missing is None:
+        source = replace(source, missing="keep")
+    data = read(source, flags)
+    returns = data.returns
+    if returns.shape[1] > _MOST_COLUMNS_IN_FULL and flags == Models():
+        flags = _WIDE
+        note("So many assets get DCC with --method composite --shrinkage nonlinear, by default.")
+    models = build(flags, _default_models(data, universe is not None))
     if benchmark is not None:
         checked_name(benchmark, models)
     rows = len(returns)
@@ -68,7 +84,7 @@ def backtest(
     if windows.checkpoint is not None:
         make_folder("--checkpoint", windows.checkpoint)
 
-    runs, speed, speed_title = _run_all(models, returns, schedule, windows, flags.method)
+    runs, speed, speed_title = _run_all(models, data, schedule, windows, universe, flags.method)
     runs = _with_forecasts(runs)
     simulated = [
         name for name, run in runs.items() if not run._law.has_closed_form(question.horizon)
@@ -81,7 +97,7 @@ def backtest(
     comparison = mg.compare(runs, benchmark=benchmark, **ranking)
     runs = {name: runs[name] for name in comparison.index}
     ranking |= {name: comparison.attrs[name] for name in ("loss", "benchmark")}
-    risk = RiskStudy(runs, question, list(comparison.index[comparison["in_mcs"]]))
+    risk = RiskStudy(runs, question, list(comparison.index[comparison["in_mcs"]]), data.ahead)
     study = Study(f"{span(returns)}. {_describe(schedule)}.", runs, comparison, ranking, risk)
     if output.out is not None:
         from mgarchjax.report.page import report_page
@@ -135,22 +151,37 @@ def _with_forecasts(runs: dict[str, OutOfSample]) -> dict[str, OutOfSample]:
     return kept or runs
 
 
-def _default_models(dim: int) -> list[str]:
+def _default_models(data: Data, has_universe: bool) -> list[str]:
+    dim = data.returns.shape[1]
+    if data.regressors.flags[0]:
+        return ["dcc", "dcc-t", "dcc-tt", "ewma", "sample"]
     if dim == 1:
         return ["garch", "garch-t", "gjr-t", "ewma", "sample"]
-    bekk = ["scalar-bekk"] if dim <= _MOST_COLUMNS_FOR_BEKK else []
+    bekk = (
+        ["scalar-bekk"]
+        if dim <= _MOST_COLUMNS_FOR_BEKK
+        and not (data.missing or has_universe or data.regressors.flags[1])
+        else []
+    )
     return ["ccc", "dcc", "dcc-t", "dcc-tt", *bekk, "ewma", "sample"]
 
 
 def _run_all(
     models: dict[str, Model | None],
-    returns: pd.DataFrame,
+    data: Data,
     schedule: Schedule,
     windows: Windows,
+    universe: Choice,
     method: str | None,
 ) -> tuple[dict[str, OutOfSample], pd.DataFrame, str]:
     """The runs by name, their speeds, and what those speeds cover."""
-    common = {"window": schedule.window, "expanding": schedule.expanding}
+    returns = data.returns
+    common: dict[str, Any] = {
+        "window": schedule.window,
+        "expanding": schedule.expanding,
+        "missing": data.missing,
+    }
+    common |= {"universe": universe, "min_rows": windows.min_rows}
     options = common | {"step": schedule.step, "horizon": schedule.horizon, "method": method}
     options["device"] = windows.device
     fitted = [model for model in models.values() if model is not None]
@@ -159,17 +190,25 @@ def _run_all(
         note(f"Comparing {', '.join(models)}. {_describe(schedule)}.")
         title = "Speed, with the time to compile."
         if executor is None and not schedule.expanding:
-            title = f"Speed, after {_compile(fitted, returns, options):.1f} s to compile or load."
+            title = f"Speed, after {_compile(fitted, data, options):.1f} s to compile or load."
         if windows.checkpoint is not None:
             title += " Refits read from a checkpoint count too."
         for name, model in models.items():
             if model is None:
-                runs[name] = mg.baseline(name, returns, **common)
+                # The plain ones are cheap, and need to wait for a refit only to share its assets.
+                daily = universe is None and "shrinkage" not in BASELINES[name]
+                step = 1 if daily else schedule.step
+                runs[name] = mg.baseline(returns=returns, **BASELINES[name], **common, step=step)
                 continue
             checkpoint = windows.checkpoint and windows.checkpoint / f"{name}.checkpoint"
             began = time.perf_counter()
             runs[name] = mg.rolling(
-                model, returns, **options, checkpoint=checkpoint, executor=executor
+                model,
+                returns,
+                **options,
+                **data.on(returns.index),
+                checkpoint=checkpoint,
+                executor=executor,
             )
             seconds[name] = time.perf_counter() - began
     taken, refits = pd.Series(seconds, dtype=float), len(schedule.ends)
@@ -177,17 +216,18 @@ def _run_all(
     return runs, speed.rename_axis("model"), title
 
 
-def _compile(models: list[Model], returns: pd.DataFrame, options: dict[str, Any]) -> float:
+def _compile(models: list[Model], data: Data, options: dict[str, Any]) -> float:
     """Run every model's first window, on all cores, and return the seconds that it took.
 
     This keeps compilation out of the rates, and refuses an unfit model before any long run.
     """
-    start = returns.iloc[: options["window"] + max(options["step"], options["horizon"])]
+    start = data.returns.iloc[: options["window"] + max(options["step"], options["horizon"])]
+    regressors = replace(data, returns=start).on(start.index)
 
     def first_window(model: Model) -> None:
         # These rows alone may be degenerate. The whole run judges the data.
         with contextlib.suppress(DataError):
-            mg.rolling(model, start, **options, progress=False)
+            mg.rolling(model, start, **options, **regressors, progress=False)
 
     began = time.perf_counter()
     with warnings.catch_warnings():
@@ -219,7 +259,7 @@ def _cluster(address: str | None) -> Iterator["Client | None"]:
 def _check_question(question: RiskQuestion, returns: pd.DataFrame, schedule: Schedule) -> None:
     """Refuse before the refits what would be refused after them."""
     if isinstance(question.weights, pd.DataFrame):
-        panel = as_panel(returns)
+        panel = as_panel(returns, "skip")
         check_covered(
             trades_of(question.weights, panel), panel, range(schedule.window, schedule.rows)
         )

@@ -40,7 +40,14 @@ MODELS: dict[str, Recipe] = {
         for family in ("gaussian", "t")
     },
 }
-BASELINES = ("ewma", "sample")
+#: The arguments of `baseline`.
+BASELINES: dict[str, dict[str, Any]] = {
+    **{name: {"name": name} for name in ("ewma", "sample", "equal")},
+    **{
+        f"{kind}-shrinkage": {"name": "sample", "shrinkage": kind}
+        for kind in ("linear", "nonlinear")
+    },
+}
 DISTS = ("normal", "t", "politis")
 
 MEANS: dict[str, Recipe | None] = {

@@ -28,7 +28,8 @@ Models. Add -t or -politis to a name for its law, as in dcc-t.
   elliptical   melar
   copulas      gaussian-copula, t-copula, clayton-copula, gumbel-copula,
                dynamic-gaussian-copula, dynamic-t-copula
-  baselines    ewma, sample (in backtest only)
+  baselines    ewma, sample, linear-shrinkage, nonlinear-shrinkage, equal
+               (in backtest only)
 """
 
 app = typer.Typer(
@@ -71,7 +72,7 @@ def fit(
     from mgarchjax.cli import inputs, results, single
 
     results.prepare(output)
-    single.summarise(inputs.fitted(source, models), stderr, output)
+    single.summarise(inputs.fitted(source, models)[0], stderr, output)
 
 
 @app.command(epilog=_MODELS)
@@ -123,7 +124,7 @@ def forecast(
 
     question = inputs.risk_question(risk, horizon, seed)
     results.prepare(output)
-    single.forecast(inputs.fitted(source, models, load), question, output)
+    single.forecast(*inputs.fitted(source, models, load), question, output)
 
 
 @app.command(epilog=_MODELS)
@@ -141,7 +142,7 @@ def simulate(
     from mgarchjax.cli import inputs, results, single
 
     results.prepare(output)
-    single.simulate(inputs.fitted(source, models, load), horizon, paths, seed, output)
+    single.simulate(*inputs.fitted(source, models, load), horizon, paths, seed, output)
 
 
 @app.command(epilog=_MODELS)
@@ -175,4 +176,4 @@ def diagnose(
     from mgarchjax.cli import inputs, results, single
 
     results.prepare(output)
-    single.diagnose(inputs.fitted(source, models, load), lags, root, output)
+    single.diagnose(inputs.fitted(source, models, load)[0], lags, root, output)

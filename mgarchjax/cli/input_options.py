@@ -24,6 +24,19 @@ class Input:
         Literal["ecb_fx", "eustocks"] | None, flag("A bundled data set, in place of a file.")
     ] = None
     last: Annotated[int | None, flag("Use only the last N rows.", min=1, metavar="N")] = None
+    exog: Annotated[
+        list[str] | None,
+        flag(
+            "A column that is a regressor of the mean. L.NAME lags it. Repeatable.", metavar="NAME"
+        ),
+    ] = None
+    variance_exog: Annotated[
+        list[str] | None,
+        flag("Likewise for the variance. ASSET=NAME is for one margin alone.", metavar="NAME"),
+    ] = None
+    correlation_exog: Annotated[
+        list[str] | None, flag("Likewise for the correlations of DCC.", metavar="NAME")
+    ] = None
     columns: Annotated[
         list[str] | None, flag("The assets to keep: 'A,B', or repeat the flag.", metavar="NAMES")
     ] = None
@@ -38,7 +51,8 @@ class Input:
         flag("What the values are. Levels, such as yields, are differenced. By default decided."),
     ] = None
     missing: Annotated[
-        Literal["drop", "fill", "keep"] | None, flag("What to do on dates with a missing value.")
+        Literal["drop", "fill", "keep", "skip"] | None,
+        flag("What to do on dates with a missing value. keep, or skip, fits those observed."),
     ] = None
     na_values: Annotated[
         list[str] | None, flag("A word or number that means missing. Repeatable.", metavar="TEXT")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -11,12 +12,18 @@ from mgarchjax.cli.catalogue import MODELS
 from mgarchjax.cli.input_options import Input
 from mgarchjax.cli.models import build_one
 from mgarchjax.cli.options import Models, Risk
+from mgarchjax.cli.regressors import NamedRegressors, known_rows
 from mgarchjax.cli.terminal import note
 from mgarchjax.cli.weights import portfolio_weights
+from mgarchjax.data.appending import rows_after
+from mgarchjax.data.panel import Missing
 from mgarchjax.data.reading.joining import select_columns
+from mgarchjax.data.reading.read import read_apart
+from mgarchjax.data.regressors import ByAsset, Given
+from mgarchjax.data.universe import Choice
 from mgarchjax.data.wording import counted, label, listed
 from mgarchjax.errors import InputError
-from mgarchjax.report.risk_study import RiskQuestion
+from mgarchjax.report.risk_study import Ahead, RiskQuestion, no_regressors
 from mgarchjax.results.fit import Fit
 
 # Few enough of the bundled data for a first backtest to take seconds.
@@ -25,22 +32,62 @@ _DEFAULT_ROWS = 2500
 _ABOUT = {"ecb_fx": "ECB exchange rates against the euro", "eustocks": "European stock indices"}
 
 
-def read(source: Input, flags: Models) -> pd.DataFrame:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Data:
+    """`table` has the regressors for each row of the returns, and then for any later ones."""
+
+    returns: pd.DataFrame
+    regressors: NamedRegressors
+    table: pd.DataFrame
+    missing: Missing
+
+    def on(self, dates: pd.Index) -> dict[str, ByAsset]:
+        """The keywords of regressors, for the last rows of the returns."""
+        rows = self.table.iloc[len(self.returns) - len(dates) : len(self.returns)]
+        return self.regressors.keywords(rows.set_axis(dates))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return self.on(self.returns.index) | {"missing": self.missing}
+
+    def ahead(self, count: int) -> dict[str, ByAsset]:
+        return self.regressors.keywords(known_rows(self.table.iloc[len(self.returns) :], count))
+
+
+def read(source: Input, flags: Models) -> Data:
     options = dataclasses.asdict(source)
+    regressors = NamedRegressors(tuple(options.pop(name) for name in Given._fields))
+    keeps = options["missing"] in ("keep", "skip")
+    returns, columns = _read(
+        options | ({"missing": "keep"} if keeps else {}), regressors.columns, flags
+    )
+    table = regressors.table(columns, returns.index)
+    # The first row has no earlier one to lag a regressor from.
+    first = int(len(returns) > 1 and table.iloc[0].isna().any() and table.iloc[1].notna().all())
+    return Data(returns.iloc[first:], regressors, table.iloc[first:], "skip" if keeps else None)
+
+
+def _read(
+    options: dict[str, Any], apart: tuple[str, ...], flags: Models
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     files, data, last = (options.pop(name) for name in ("files", "data", "last"))
     columns = _column_names(options.pop("columns"))
     if files and data:
         raise InputError("Give a file or --data, not both.")
     if files:
         options["sheet"] = _sheet(options["sheet"], files)
-        returns = mg.read_returns(files, columns=columns, **options)
-        return returns if last is None else returns.iloc[-last:]
+        returns, others = read_apart(files, apart, columns=columns, **options)
+        return returns if last is None else returns.iloc[-last:], others
 
     for name, value in options.items():
         if value is not None:
             raise InputError(f"--{name.replace('_', '-')} is for reading a file. Name one.")
     data = data or "ecb_fx"
-    returns = mg.datasets.load(data).iloc[-(last or _DEFAULT_ROWS) :]
+    whole = mg.datasets.load(data)
+    others = (
+        select_columns(whole, apart).set_axis(list(apart), axis=1) if apart else whole.iloc[:, :0]
+    )
+    returns = whole.iloc[-(last or _DEFAULT_ROWS) :]
     if columns:
         returns = select_columns(returns, tuple(columns))
     else:
@@ -49,7 +96,7 @@ def read(source: Input, flags: Models) -> pd.DataFrame:
         f"No file given, so using the bundled {data} ({_ABOUT[data]}): {span(returns)}. "
         "--data, --columns and --last choose others."
     )
-    return returns
+    return returns, others
 
 
 def span(returns: pd.DataFrame) -> str:
@@ -58,19 +105,48 @@ def span(returns: pd.DataFrame) -> str:
     return f"{counted(returns, 'row')} of {listed(returns.columns)}{period}"
 
 
-def fitted(source: Input, flags: Models, load: Path | None = None) -> Fit:
+def fitted(source: Input, flags: Models, load: Path | None = None) -> tuple[Fit, Ahead]:
+    """The fit, and what gives the regressors of the rows after it."""
     if load is None:
-        returns = read(source, flags)
-        name, model = build_one(flags, returns.shape[1])
+        data = read(source, flags)
+        name, model = build_one(flags, data.returns.shape[1])
         if not flags.model:
             note(f"No --model given, so fitting {name}.")
-        return mg.fit(model, returns, method=flags.method)
-    if source != Input() or flags != Models():
-        raise InputError("A saved fit has its own data and model, so --load takes neither.")
-    result = mg.load(load)
-    if not isinstance(result, Fit):
-        raise InputError(f"{load} holds a rolling run, and --load needs a fit.")
-    return result
+        return mg.fit(model, data.returns, method=flags.method, **data.keywords), data.ahead
+    if flags != Models() or (source != Input() and not source.files):
+        raise InputError(
+            "A saved fit has its own data and model, so --load takes only a longer FILE."
+        )
+    saved = mg.load(load)
+    ahead: Ahead = no_regressors
+    if source.files:
+        panel = saved._panel
+        source = dataclasses.replace(
+            source,
+            columns=source.columns or [*panel.names, ""],
+            missing=source.missing or ("keep" if panel.holes else None),
+        )
+        data = read(source, flags)
+        rows, ahead = rows_after(panel, data.returns), data.ahead
+        note(f"{load} takes {counted(rows, 'new row')}.")
+        if len(rows):
+            saved = saved.update(rows, **data.on(rows.index))
+    return saved if isinstance(saved, Fit) else saved.latest_fit, ahead
+
+
+def membership_table(universe: str | None) -> Choice:
+    if universe is None or universe == "listed":
+        return universe
+    try:
+        table = pd.read_csv(universe, index_col=0, encoding="utf-8-sig")
+        dated = table.index.dtype.kind not in "iu"
+        return table.set_axis(pd.to_datetime(table.index, format="ISO8601")) if dated else table
+    except (OSError, ValueError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            "--universe must be 'listed', or a CSV file with dates such as 2024-01-31 in its first "
+            f"column and a column of 1 and 0 for each asset. {universe}: {cause}"
+        ) from None
 
 
 def risk_question(flags: Risk, horizon: int, seed: int) -> RiskQuestion:

@@ -19,7 +19,10 @@ def flag(text: str, *names: str, **settings: Any) -> Any:
 Seed = Annotated[int, flag("The seed of everything random.", min=0, metavar="N")]
 Load = Annotated[
     Path | None,
-    flag("Use a saved fit, such as the one that 'fit --out' writes.", metavar="FILE"),
+    flag(
+        "Use a saved fit or run. With a longer FILE, take it on through the new rows.",
+        metavar="SAVED",
+    ),
 ]
 
 
@@ -113,6 +116,18 @@ class Windows:
         int, flag("Score the forecasts made this many rows ahead.", min=1, metavar="N")
     ] = 1
     expanding: Annotated[bool, flag("Start every window at the first row.", "--expanding")] = False
+    universe: Annotated[
+        str | None,
+        flag(
+            "Let each refit choose its assets: 'listed', or a CSV file of 1 and 0 by date and "
+            "asset. It implies --missing keep.",
+            metavar="listed|FILE",
+        ),
+    ] = None
+    min_rows: Annotated[
+        int | None,
+        flag("The returns that such an asset needs. By default half a window.", metavar="N"),
+    ] = None
     checkpoint: Annotated[
         Path | None, flag("Keep finished work here, and resume from it.", metavar="DIR")
     ] = None

@@ -9,20 +9,27 @@ from mgarchjax.cli.models import build, without_baselines
 from mgarchjax.cli.options import Models, Output
 from mgarchjax.cli.results import deliver
 from mgarchjax.cli.terminal import note
+from mgarchjax.core.contract import with_inputs
+from mgarchjax.core.inputs import Inputs
 from mgarchjax.report.tables import as_text
 
 
 def select(source: Input, flags: Models, criterion: str, output: Output) -> None:
-    returns = read(source, flags)
+    data = read(source, flags)
+    returns = data.returns
     one_series = returns.shape[1] == 1
     defaults = ["garch", "garch-t", "gjr", "gjr-t"] if one_series else ["ccc", "dcc", "dcc-t"]
     # The flags are multiplied out here, since a grid would override a name such as arch or dcc-t.
     names = {model: name for name, model in without_baselines(build(flags, defaults)).items()}
     note(f"Fitting {', '.join(names.values())}.")
-    ranked = mg.select(list(names), returns, method=flags.method, criterion=criterion)
+    ranked = mg.select(
+        list(names), returns, method=flags.method, criterion=criterion, **data.keywords
+    )
 
     table = pd.DataFrame(ranked).rename_axis("description").reset_index()
-    table.index = pd.Index([names[ranked.fits[row].model] for row in ranked.index], name="model")
+    table.index = pd.Index(
+        [names[with_inputs(ranked.fits[row].model, Inputs())] for row in ranked.index], name="model"
+    )
     title = f"Ranking by {criterion.upper()}, on {len(returns):,} rows. Smaller is better."
     text = f"{title}\n{as_text(table.drop(columns=['description', 'status']))}"
     about = {"columns": list(map(str, returns.columns)), "nobs": len(returns)}

@@ -7,7 +7,7 @@ import mgarchjax as mg
 from mgarchjax.cli.options import Output
 from mgarchjax.cli.results import deliver, drawing
 from mgarchjax.cli.terminal import note
-from mgarchjax.report.risk_study import RiskQuestion
+from mgarchjax.report.risk_study import Ahead, RiskQuestion
 from mgarchjax.report.tables import as_text, confidence, csv_text, moments_table
 from mgarchjax.results.fit import Fit
 
@@ -30,9 +30,9 @@ def summarise(fit: Fit, kind: str, output: Output) -> None:
     deliver(output, text, document, tables)
 
 
-def forecast(fit: Fit, question: RiskQuestion, output: Output) -> None:
+def forecast(fit: Fit, later: Ahead, question: RiskQuestion, output: Output) -> None:
     horizon = question.horizon
-    ahead, risk = fit.forecast(horizon), question.ahead(fit)
+    ahead, risk = fit.forecast(horizon, **later(horizon)), question.ahead(fit, later)
     names, steps = fit._panel.names, risk.index[:horizon]
     if fit.model.dist == "politis":
         note("Politis's law has no finite variance: these are scales and dispersion matrices.")
@@ -65,8 +65,8 @@ def forecast(fit: Fit, question: RiskQuestion, output: Output) -> None:
     deliver(output, text, document, tables)
 
 
-def simulate(fit: Fit, steps: int, paths: int, seed: int, output: Output) -> None:
-    draws = np.asarray(fit.simulate(steps, paths=paths, seed=seed))
+def simulate(fit: Fit, later: Ahead, steps: int, paths: int, seed: int, output: Output) -> None:
+    draws = np.asarray(fit.simulate(steps, paths=paths, seed=seed, **later(steps)))
     index = pd.MultiIndex.from_product(
         [range(1, paths + 1), range(1, steps + 1)], names=["path", "step"]
     )
@@ -78,7 +78,7 @@ def simulate(fit: Fit, steps: int, paths: int, seed: int, output: Output) -> Non
 def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
     names = list(fit._panel.names)
     returns, residuals = (
-        mg.describe(values).set_axis(names).rename_axis("series")
+        _described(values).set_axis(names).rename_axis("series")
         for values in (fit._panel.values, fit.std_residuals)
     )
     tests = fit.diagnostics(lags, root=root)
@@ -107,6 +107,11 @@ def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
             for name, figure in figures.items():
                 figure.savefig(output.out / f"{name}.png")
     deliver(output, text, document, {name.replace("_", "-"): each for name, each in tables.items()})
+
+
+def _described(values: np.ndarray | pd.DataFrame) -> pd.DataFrame:
+    """Each column on the rows that it has."""
+    return pd.concat(mg.describe(column.dropna()) for _, column in pd.DataFrame(values).items())
 
 
 def _about(fit: Fit) -> dict[str, object]:

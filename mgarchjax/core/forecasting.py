@@ -12,10 +12,10 @@ from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.one_row import Row
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
+from mgarchjax.core.traits import InMean, Observing, State, adopts, trait
 from mgarchjax.declarations.description import Description, option
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.numerics.linalg import Matrix, Vector, matmul
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, matmul
 from mgarchjax.runtime.lanes import batched
 
 Matrices = Float[Array, "rows d d"]
@@ -69,9 +69,13 @@ def _mean_states(
 
 
 class Onward(Description):
-    """From the end of a sample: forecast `horizon` rows, see the next row, and go on."""
+    """From the end of a sample: forecast `horizon` rows, see the next row, and go on.
+
+    Without `covariances` it gives only the means, and the variances one step ahead.
+    """
 
     horizon: int = option(1, positional=True)
+    covariances: bool = option(True, positional=True)
 
     def __call__(
         self, model: Model, theta: Params, sample: Sample, later: Sample
@@ -80,7 +84,7 @@ class Onward(Description):
         count = len(later.returns) - self.horizon + 1
         seen = jax.tree.map(lambda leaf: leaf[:count], later)
         first = origin_after(model, theta, sample, later.exog[0])
-        params, observing = first.params, trait(model, Observing)
+        params = first.params
         own = jax.tree.map(lambda leaf: leaf[:count], Regressors.of(model, params, later.exog))
         offsets = jnp.broadcast_to(own.offset, seen.returns.shape)
         excess = model.mean_model.residuals(params, first.mean_state, seen.returns, offsets)
@@ -92,26 +96,37 @@ class Onward(Description):
         def outlook(state: State, each: tuple[PyTree, ...]) -> dict[str, Array]:
             mean_state, row, position = each
             exog = lax.dynamic_slice_in_dim(later.exog, position, self.horizon)
-            shock = observing.observation(params, state, one_row.shock_of(row))
-            return self.figures(model, Origin(params, mean_state, state), exog, shock, dim)
+            return self.figures(
+                model, Origin(params, mean_state, state), exog, one_row.shock_of(row)
+            )
 
         def onward(state: State, each: tuple[PyTree, ...]) -> tuple[State, dict[str, Array]]:
             return one_row.step_by_shock(model, params, state, each[1]), outlook(state, each)
 
-        dim, each = later.returns.shape[1], (mean_states, rows, jnp.arange(count))
+        each = (mean_states, rows, jnp.arange(count))
         # What a model observes of a row can depend on the state before it.
         if not batched() or adopts(model, Observing):
             return lax.scan(onward, first.state, each)[1]
         states = filtering.states_before(model, params, first.state, rows, seen.weights)
         return jax.vmap(outlook)(states, each)
 
-    def figures(
-        self, model: Model, origin: Origin, exog: Array, shock: Observation, dim: int
-    ) -> dict[str, Array]:
+    def figures(self, model: Model, origin: Origin, exog: Array, shock: Vector) -> dict[str, Array]:
         mean, covariance, _ = forecast(model, origin, exog)
-        density = one_row.log_density(model, origin.params, origin.state, shock)
-        score = density + one_row.log_constant(model, origin.params, dim)
-        return {"mean": mean, "covariance": covariance, "log_score": score}
+        if self.covariances:
+            score = log_score(model, origin, shock)
+            return {"mean": mean, "covariance": covariance, "log_score": score}
+        return {
+            "mean": mean,
+            "variance": filtering.variances_of(model, origin.params, origin.state),
+        }
+
+
+def log_score(model: Model, origin: Origin, shock: Vector) -> Scalar:
+    """The log-density of the next row."""
+    params, state = origin.params, origin.state
+    seen = trait(model, Observing).observation(params, state, shock)
+    density = one_row.log_density(model, params, state, seen)
+    return density + one_row.log_constant(model, params, len(shock))
 
 
 def next_mean(model: Model, origin: Origin, offset: Array) -> Vector:

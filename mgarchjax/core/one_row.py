@@ -81,5 +81,8 @@ def log_constant(model: Model, params: Params, dim: int) -> Scalar | float:
 def moments(model: Model, theta: Params, residuals: Rows, weights: Weights) -> Params:
     if _skips_whole_rows(model):
         seen, residuals = observed(residuals)
-        weights = weights * seen[:, 0]
+        # An asset outside the universe has no data, and its recursion must only stay finite.
+        absent = (weights * seen[:, 0]).sum() == 0
+        residuals = jnp.where(absent, jnp.arange(len(seen))[:, None] % 2 - 0.5, residuals)
+        weights = jnp.where(absent, weights, weights * seen[:, 0])
     return model.moments(theta, residuals, weights)

@@ -14,6 +14,7 @@ from mgarchjax.data.regressors import (
     in_column_order,
     later_regressors,
 )
+from mgarchjax.data.universe import Choice, membership
 from mgarchjax.data.wording import listed
 from mgarchjax.errors import DataError
 
@@ -21,7 +22,9 @@ from mgarchjax.errors import DataError
 _ROUNDING = 1e-9
 
 
-def extended(panel: Panel, exog: Regressors, rows: Table, given: Given) -> tuple[Panel, Regressors]:
+def extended(
+    panel: Panel, exog: Regressors, rows: Table, given: Given, universe: Choice = None
+) -> tuple[Panel, Regressors]:
     rows = as_rows(rows, panel)
     new = as_panel(rows, "skip" if panel.holes else None)
     # A lone unnamed column can only be the fit's own.
@@ -29,7 +32,15 @@ def extended(panel: Panel, exog: Regressors, rows: Table, given: Given) -> tuple
     values = np.vstack([panel.values, in_column_order(new, panel.names, named, "The new rows")])
     regressors = np.vstack([exog.values, later_regressors(exog, given, len(new.values), new)])
     index = _joined_index(panel.index, new.index)
-    return replace(panel, values=values, index=index), replace(exog, values=regressors, index=index)
+    longer = replace(panel, values=values, index=index)
+    if panel.universe is not None and (table := panel.universe.table) is not None:
+        later = np.repeat(table[-1:], len(new.values), axis=0)
+        if universe is not None:
+            later = membership(universe, longer.rows_from(len(table)), table[-1])
+        longer = replace(longer, universe=panel.universe._replace(table=np.vstack([table, later])))
+    elif universe is not None:
+        raise DataError("This run has no table of membership, so universe= has no use here.")
+    return longer, replace(exog, values=regressors, index=index)
 
 
 def _joined_index(old: pd.Index, new: pd.Index) -> pd.Index:

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Literal, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,15 @@ Table: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
 Missing: TypeAlias = Literal["skip"] | None
 
 
+class Universe(NamedTuple):
+    """A window takes the assets that have `min_rows` returns in it, and that on its last row are
+    true in `table` (T, d) or, without one, have a return.
+    """
+
+    min_rows: int
+    table: np.ndarray | None
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Float64 values of shape (T, d), oldest row first, with the caller's labels.
@@ -39,9 +48,10 @@ class Panel:
     index: pd.Index
     columns: pd.Index
     holes: bool = False
+    universe: Universe | None = None
 
     def rows_from(self, first: int) -> Self:
-        return replace(self, values=self.values[first:], index=self.index[first:])
+        return replace(self, values=self.values[first:], index=self.index[first:], universe=None)
 
     def frame(self, values: ArrayLike) -> pd.DataFrame:
         """Put the caller's labels on another (T, d) array."""
@@ -97,6 +107,14 @@ def check_estimable(panel: Panel, *, min_rows: int, wide: bool = False) -> None:
         )
     correlation = products / np.outer(norms, norms)
     (_check_no_twins if columns >= rows else _check_full_rank)(correlation, panel.names)
+
+
+def check_returns(panel: Panel) -> None:
+    """Refuse prices, in columns that may have any number of missing values."""
+    for name, column in zip(panel.names, panel.values.T, strict=True):
+        column = column[~np.isnan(column), None]
+        if len(column) >= FEWEST_ROWS and np.ptp(column) > _CONSTANT_SPREAD * np.abs(column).max():
+            check_estimable(Panel(column, (name,), panel.index, panel.columns), min_rows=1)
 
 
 def _check_incomplete(panel: Panel, min_rows: int) -> None:

@@ -1,5 +1,6 @@
 """Check regressors against the returns that they go with."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Panel, Table, as_panel
-from mgarchjax.data.wording import named, quoted
-from mgarchjax.errors import DataError
+from mgarchjax.data.wording import label, named, quoted
+from mgarchjax.errors import DataError, DataWarning
 
 #: One table for all the assets, or a table for each of some of them, by name.
 ByAsset: TypeAlias = Table | Mapping[Hashable, Table]
@@ -141,6 +142,21 @@ def check_identified(exog: Regressors, intercept: bool) -> None:
                     f"The regressor {quoted(name)} is constant or collinear with the earlier "
                     f"ones of {use}. Drop it."
                 )
+
+
+def warn_of_constant_regressors(exog: Regressors, firsts: np.ndarray, ends: np.ndarray) -> None:
+    """Of the variance's and the correlation's, in the windows that are these rows."""
+    for name, use, values in zip(exog.names, exog.uses, exog.values.T, strict=True):
+        changes = np.cumsum(np.diff(values, prepend=values[0]) != 0)
+        constant = changes[ends - 1] == changes[firsts]
+        if constant.any() and use.keyword != "exog":
+            warnings.warn(
+                f"The regressor {quoted(name)} is constant in {constant.sum()} of {len(ends)} "
+                f"windows, the first ending at {label(exog.index[ends[constant][0] - 1])}. Its "
+                "effect cannot be estimated there, and is set to zero.",
+                DataWarning,
+                stacklevel=4,
+            )
 
 
 def in_column_order(new: Panel, names: tuple[str, ...], is_named: bool, what: str) -> np.ndarray:

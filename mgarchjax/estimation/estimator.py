@@ -18,6 +18,7 @@ from mgarchjax.estimation.estimates import AT_PENALTY, Estimates
 from mgarchjax.estimation.plan import Estimator, Plan, Stage
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.estimation.windows import Batch, Chains, map_windows
+from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime.programs import Program
 from mgarchjax.runtime.threads import all_at_once
 
@@ -78,6 +79,8 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
     for stage in stages:
         estimates.loglik = None
         stage.run(plan, batch, estimates)
+        if batch.chains.members.size:
+            _stand_in_for_absent(plan, batch.chains.members, estimates)
     if type(plan.model).canonical is not Model.canonical:
         theta = _canonical((plan.model, plan.dim, plan.regressors), estimates.theta)
         keeps_fixed = ((theta == plan.fixed) | np.isnan(plan.fixed)).all(-1, keepdims=True)
@@ -87,6 +90,15 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
             map_windows(penalty_of, plan.model, batch, estimates.theta) > 0
         )
     return estimates
+
+
+def _stand_in_for_absent(plan: Plan, members: np.ndarray, estimates: Estimates) -> None:
+    """An asset outside the universe has no data. Any values that keep its recursion finite do."""
+    start, lower, upper = map(plan.layout.declared, ("start", "lower", "upper"))  # type: ignore[arg-type]
+    inside = np.where((lower < start) & (start < upper), start, np.minimum(lower + 0.1, upper))
+    absent = plan.of_absent(members)
+    np.copyto(estimates.theta, inside, where=absent)
+    estimates.units[absent], estimates.status[absent] = 1, Status.CONVERGED
 
 
 def penalty_of(model: Model, theta: Params, sample: Sample) -> Array:

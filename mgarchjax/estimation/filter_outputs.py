@@ -48,6 +48,17 @@ def residuals_and_variances(model: Model, theta: Params, sample: Sample) -> tupl
     return residuals, variances
 
 
+def means(model: Model, theta: Params, sample: Sample) -> Rows:
+    """For a mean without lags. Unlike the returns less their residuals, it has no holes."""
+    params, residuals = filtering.prepare(model, theta, sample)
+
+    def of_row(state: PyTree, _: PyTree, offset: Array) -> Array:
+        return forecasting.next_mean(model, forecasting.Origin(params, None, state), offset)
+
+    offsets = filtering.regression_offsets(model, theta, sample.exog)
+    return filtering.scan_states(model, params, residuals, sample.weights, of_row, offsets)[1]
+
+
 def covariances(model: Model, theta: Params, sample: Sample) -> Array:
     params, residuals = filtering.prepare(model, theta, sample)
     return filtering.scan_states(

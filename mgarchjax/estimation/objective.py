@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mgarchjax.core import batched_derivatives, derivatives, filtering, one_row
+from mgarchjax.core import batched_derivatives, derivatives, filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of, rescaled
 from mgarchjax.core.sample import Rows, Sample
@@ -32,7 +32,7 @@ def constant_moments(model: Model, sample: Sample) -> Params | None:
     ):
         # Moments that read a parameter after all are recomputed at each evaluation.
         with contextlib.suppress(KeyError):
-            return one_row.moments(model, {}, sample.returns, sample.moment_weights)
+            return filtering.moments_of(model, {}, sample, sample.returns)
     return None
 
 

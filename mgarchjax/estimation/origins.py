@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, forecasting
 from mgarchjax.core.accumulation import return_covariances
-from mgarchjax.core.contract import Model
+from mgarchjax.core.contract import Model, with_inputs
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.simulation import Observer, PathMaker
@@ -76,6 +76,19 @@ def next_moments(shape: Shape, known: Knowledge, exog: Array) -> tuple[Array, Ar
 
 
 @Program
+def covariance_ahead(shape: Shape, known: Knowledge, exog: Array) -> Array:
+    """Of the row that is as far ahead as `exog` is long."""
+    return forecasting.forecast(shape[0], _origin(shape, known, exog), exog)[1][-1]
+
+
+@Program
+def log_score(shape: Shape, known: Knowledge, row: Array, exog: Array) -> Array:
+    model, origin = shape[0], _origin(shape, known, exog)
+    offset = filtering.regression_offsets(model, origin.params, exog)[0]
+    return forecasting.log_score(model, origin, row - forecasting.next_mean(model, origin, offset))
+
+
+@Program
 def carried(shape: Shape, known: Knowledge, exog: Array, shocks: Array) -> tuple[Array, Array]:
     return return_covariances(shape[0], _origin(shape, known, exog), shocks)
 
@@ -99,5 +112,7 @@ def paths(
     """For each path of the noise: its returns, or a portfolio's, and what was observed."""
     shape, make_path, observe = static
     origin = _origin(shape, known, exog)
-    rows, observed = safe_map(lambda own: make_path(shape[0], origin, exog, own, observe), noise)
+    # A simulated row has no holes.
+    model = with_inputs(shape[0], shape[0]._inputs._replace(holes=False))
+    rows, observed = safe_map(lambda own: make_path(model, origin, exog, own, observe), noise)
     return rows if weights is None else rows @ weights, observed

@@ -10,7 +10,7 @@ import numpy as np
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import Guarantees, trait
+from mgarchjax.core.traits import Criterion, Guarantees, trait
 from mgarchjax.data.panel import FEWEST_ROWS
 from mgarchjax.data.wording import quoted
 from mgarchjax.declarations.description import Description
@@ -88,6 +88,18 @@ class Plan:
         return layout_of(self.model, self.dim, self.regressors)
 
     @property
+    def composite(self) -> bool:
+        """Whether a stage stands in for the full likelihood, which is then dear."""
+        return any(isinstance(getattr(stage, "model", None), Criterion) for stage in self.stages)
+
+    def of_absent(self, members: np.ndarray) -> np.ndarray:
+        """Whether each parameter belongs to an asset that is not among the `members`."""
+        entries, assets = self.layout.involves(self.dim + self.regressors)[:, : self.dim].nonzero()
+        absent = np.zeros((self.layout.size, *members.shape[:-1]), bool)
+        np.logical_or.at(absent, entries, ~np.moveaxis(members, -1, 0)[assets])
+        return np.moveaxis(absent, 0, -1)
+
+    @property
     def equalities(self) -> int:
         """How many equations tie the parameters that are estimated."""
         return sum(
@@ -97,7 +109,11 @@ class Plan:
 
     @property
     def fewest_rows(self) -> int:
-        rank = self.dim * (not trait(self.model, Guarantees).shrunk)
+        return self.rows_for(self.dim)
+
+    def rows_for(self, assets: int) -> int:
+        """The fewest rows, if only so many of the assets have data."""
+        rank = assets * (not trait(self.model, Guarantees).shrunk)
         return max(FEWEST_ROWS, rank + self.regressors + 1, 2 * self.layout.size // self.dim)
 
     def check_signs(self, exog: np.ndarray, names: Sequence[str]) -> None:

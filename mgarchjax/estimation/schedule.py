@@ -10,6 +10,8 @@ from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_length
 
+#: With more assets a run holds no covariances, and makes them again when they are needed.
+MOST_ASSETS_HELD = 50
 # A chain holds at most this many forecast rows, which bounds the memory of a long `step`.
 _MOST_ROWS_AHEAD = 1024
 # Unrelated samples gain nothing from a long chain, and a short one shares them among the cores.
@@ -28,8 +30,8 @@ class Cuts(abc.ABC):
     @abc.abstractmethod
     def chain_length(self) -> int: ...
 
-    def forecast_bytes(self, dim: int) -> int:
-        """The size of one window's forecasts."""
+    def forecast_bytes(self, dim: int, held: bool = True) -> int:
+        """The size of one window's forecasts, with their covariances if those are `held`."""
         return 0
 
     def by_chain(self, windows: range) -> list[range]:
@@ -86,6 +88,10 @@ class Schedule(Cuts):
         return np.arange(self.window, self.rows, self.step)
 
     @property
+    def firsts(self) -> np.ndarray:
+        return (self.ends - self.window) * (not self.expanding)
+
+    @property
     def rows_ahead(self) -> int:
         """How many forecast origins each refit serves."""
         return min(self.step, self.targets)
@@ -99,8 +105,8 @@ class Schedule(Cuts):
     def chain_length(self) -> int:
         return max(1, min(CHAIN_LENGTH, _MOST_ROWS_AHEAD // self.step))
 
-    def forecast_bytes(self, dim: int) -> int:
-        return 8 * self.rows_ahead * (self.horizon * dim * (dim + 1) + 1)
+    def forecast_bytes(self, dim: int, held: bool = True) -> int:
+        return 8 * self.rows_ahead * (self.horizon * dim * (dim * held + 1) + dim)
 
     def cut(
         self,

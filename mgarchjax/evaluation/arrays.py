@@ -10,7 +10,9 @@ from mgarchjax.errors import DataError, InputError
 
 Floats = NDArray[np.float64]
 
-_ENTRIES_PER_BLOCK = 2**19
+ENTRIES_PER_BLOCK = 2**19
+# Up to this size one call for all dates, which factorises again, beats a loop over them.
+_MOST_SOLVED_TOGETHER = 24
 
 
 def as_floats(name: str, values: ArrayLike, *ndims: int, finite: bool = True) -> Floats:
@@ -65,7 +67,7 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> None:
 
 def finite_blocks(*arrays: Floats) -> Iterator[NDArray[np.intp]]:
     """Yield the dates on which every array is finite, a few megabytes' worth at a time."""
-    size = max(1, _ENTRIES_PER_BLOCK // max(array[0].size for array in arrays))
+    size = max(1, ENTRIES_PER_BLOCK // max(array[0].size for array in arrays))
     for start in range(0, len(arrays[0]), size):
         parts = [np.isfinite(array[start : start + size]) for array in arrays]
         usable = np.all([part.reshape(len(part), -1).all(axis=1) for part in parts], axis=0)
@@ -103,11 +105,23 @@ def positive_definite(covariance: Floats) -> NDArray[np.bool_]:
     return result
 
 
+def solve_lower(factors: Floats, rows: Floats, *, transposed: bool = False) -> Floats:
+    """L⁻¹x, or L′⁻¹x, for lower triangular factors (n, d, d) and rows (n, d)."""
+    if factors.shape[1] <= _MOST_SOLVED_TOGETHER:
+        solved = np.linalg.solve(factors.mT if transposed else factors, rows[..., None])
+        return np.asarray(solved[..., 0], np.float64)
+    from scipy.linalg import solve_triangular
+
+    options = {"lower": True, "trans": int(transposed), "check_finite": False}
+    return np.array(
+        [solve_triangular(*pair, **options) for pair in zip(factors, rows, strict=True)]
+    )
+
+
 def minimum_variance_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
     """The weights H⁻¹1 / 1′H⁻¹1 on some dates."""
     factor = cholesky_at(covariance, dates)
-    half = np.linalg.solve(factor, np.ones((*factor.shape[:2], 1)))
-    weights = np.linalg.solve(factor.mT, half)[..., 0]
+    weights = solve_lower(factor, solve_lower(factor, np.ones(factor.shape[:2])), transposed=True)
     return weights / weights.sum(axis=1, keepdims=True)
 
 

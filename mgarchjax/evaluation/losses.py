@@ -35,6 +35,7 @@ from mgarchjax.evaluation.arrays import (
     cholesky_at,
     finite_blocks,
     minimum_variance_at,
+    solve_lower,
 )
 
 
@@ -127,8 +128,7 @@ def _realized_variance(weights: Floats, outcomes: Floats) -> Floats:
 def _qlike(factor: Floats, outcomes: Floats) -> Floats:
     log_determinant = 2 * np.log(_diagonals(factor)).sum(axis=1)
     if outcomes.ndim == 2:
-        whitened = np.linalg.solve(factor, outcomes[..., None])
-        return log_determinant + np.square(whitened).sum(axis=(1, 2))
+        return log_determinant + np.square(solve_lower(factor, outcomes)).sum(axis=1)
     inverse = np.linalg.inv(factor)
     return log_determinant + (inverse @ outcomes * inverse).sum(axis=(1, 2))
 

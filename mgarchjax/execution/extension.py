@@ -6,22 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from mgarchjax.errors import DataError
-from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.windows import Chains
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.runtime import devices
 
 
-def check_room(schedule: Schedule, plan: Plan) -> None:
-    size = schedule.refits * (schedule.forecast_bytes(plan.dim) + 3 * 8 * plan.layout.size)
+def check_room(job: Refits) -> None:
+    schedule, plan, held = job.cuts, job.plan, job.holds_covariances
+    size = schedule.refits * (schedule.forecast_bytes(plan.dim, held) + 3 * 8 * plan.layout.size)
     free = devices.free_host_memory()
     if size > free:
+        what = f"{plan.dim:,} × {plan.dim:,} covariances" if held else f"{plan.dim:,} assets"
         most = max(int(schedule.targets * free / size), 1)
         raise DataError(
             f"The results would take {size / 1e9:,.1f} GB, for {schedule.targets:,} dates of "
-            f"{plan.dim:,} × {plan.dim:,} covariances at horizon={schedule.horizon}, and "
+            f"{what} at horizon={schedule.horizon}, and "
             f"{free / 1e9:,.1f} GB of memory is free. Use fewer columns or a shorter horizon, or "
             f"run fewer than {most:,} dates at a time. A longer step saves no memory."
         )

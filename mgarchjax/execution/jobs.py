@@ -20,7 +20,7 @@ from mgarchjax.estimation.estimates import PERSISTENCE, Arrays, Estimates
 from mgarchjax.estimation.estimator import estimate, logliks
 from mgarchjax.estimation.inference import Inference
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.schedule import Cuts, Schedule
+from mgarchjax.estimation.schedule import MOST_ASSETS_HELD, Cuts, Schedule
 from mgarchjax.estimation.windows import (
     Batch,
     Chains,
@@ -58,9 +58,14 @@ class Job(abc.ABC):
     def run(self, lanes: Lanes, chains: Chains) -> Arrays:
         """The results of the windows that are in use."""
 
-    def _estimate(self, batch: Batch) -> Estimates:
+    @property
+    def holds_covariances(self) -> bool:
+        return False
+
+    def _estimate(self, batch: Batch, with_loglik: bool = True) -> Estimates:
         model, estimates = self.plan.model, estimate(self.plan, batch)
-        estimates.loglik = logliks(model, batch, estimates)
+        if with_loglik:
+            estimates.loglik = logliks(model, batch, estimates)
         if trait(model, Guarantees).checks_stationarity:
             persistence = map_windows(filter_outputs.persistence, model, batch, estimates.theta)
             if persistence is not None:
@@ -69,11 +74,13 @@ class Job(abc.ABC):
 
 
 def _flag_failures(estimates: Estimates, degenerate: np.ndarray | bool = False) -> np.ndarray:
-    assert estimates.loglik is not None
-    failed = degenerate | ~np.isfinite(estimates.loglik)
+    failed = degenerate | ~np.isfinite(estimates.theta).all(1)
+    if estimates.loglik is not None:
+        failed |= ~np.isfinite(estimates.loglik)
+        estimates.loglik[failed] = np.nan
     codes = np.where(degenerate, Status.DEGENERATE, np.full(len(failed), Status.NOT_FINITE))
     estimates.status[failed] = codes[failed, None]
-    estimates.theta[failed] = estimates.loglik[failed] = np.nan
+    estimates.theta[failed] = np.nan
     return failed
 
 
@@ -89,15 +96,23 @@ class Fits(Job):
 
 @dataclass(frozen=True, eq=False)
 class Refits(Job):
-    """The windows of a rolling run."""
+    """The windows of a rolling run. `like` has the results that the run holds already, if any."""
 
     cuts: Schedule
     stderr: bool = False
+    like: frozenset[str] = frozenset()
+
+    @property
+    def holds_covariances(self) -> bool:
+        """A wide or composite run keeps its estimates, and makes the rest on request."""
+        if self.like:
+            return "covariance" in self.like
+        return self.plan.dim <= MOST_ASSETS_HELD and not self.plan.composite
 
     def run(self, lanes: Lanes, chains: Chains) -> Arrays:
         batch = Batch(chains, self.cuts.length, lanes, step=self.cuts.step)
-        estimates = self._estimate(batch)
-        results = _look_ahead(self.plan.model, self.cuts, batch, estimates.theta)
+        estimates = self._estimate(batch, self.holds_covariances or not self.plan.composite)
+        results = _look_ahead(self, batch, estimates.theta)
         estimates = estimates.at(chains.counts > 0)
         failed = _flag_failures(estimates, results.pop("degenerate"))
         for values in results.values():
@@ -106,37 +121,52 @@ class Refits(Job):
             # They come one window at a time, which a GPU is slow at.
             with jax.default_device(devices.cpus()[0]):
                 results["stderr"] = _standard_errors(self, chains, estimates, failed)
+        if chains.members.size:
+            results["universe"] = chains.members[chains.counts > 0]
         return results | estimates.arrays
 
     def forecast_again(self, chains: Chains, theta: np.ndarray) -> Arrays:
         """The forecasts alone, from each window's known estimates."""
         table = np.zeros((*chains.counts.shape, theta.shape[1]))
         table[chains.counts > 0] = theta
-        results = _look_ahead(self.plan.model, self.cuts, Batch(chains, self.cuts.length), table)
+        results = _look_ahead(self, Batch(chains, self.cuts.length), table)
         del results["degenerate"]
         for values in results.values():
             values[np.isnan(theta).any(1)] = np.nan
         return results
 
 
-def _look_ahead(model: Model, schedule: Schedule, batch: Batch, theta: np.ndarray) -> Arrays:
+def _look_ahead(job: Refits, batch: Batch, theta: np.ndarray) -> Arrays:
     """A program gives results for unused windows too, so large ones come a few at a time."""
+    model, schedule, held = job.plan.model, job.cuts, job.holds_covariances
     chains, rows = batch.chains, schedule.rows_ahead + schedule.horizon - 1
     used, size = chains.counts > 0, schedule.chain_length
-    most = max(_LARGEST_TABLE // schedule.forecast_bytes(chains.returns.shape[-1]), 1)
+    most = max(_LARGEST_TABLE // schedule.forecast_bytes(job.plan.dim, held), 1)
     width = max(each for each in range(1, min(size, most) + 1) if size % each == 0)
     positions, results = np.cumsum(used).reshape(used.shape) - 1, {}
     for first in range(0, used.sum(1).max(), width):
         piece = np.s_[:, first : first + width]
         part = Chains(*chains[:2], *(by_window[piece] for by_window in chains[2:]))
         ahead = map_windows(
-            _LookAhead(schedule.horizon), model, batch._replace(chains=part), theta[piece], rows
+            _LookAhead(schedule.horizon, held),
+            model,
+            batch._replace(chains=part),
+            theta[piece],
+            rows,
         )
         for name, values in ahead.items():
             if name not in results:
                 results[name] = np.empty((used.sum(), *values.shape[2:]), values.dtype)
             results[name][positions[piece][used[piece]]] = values[used[piece]]
+    if chains.members.size:
+        _blank_absent(results, ~chains.members[used])
     return results
+
+
+def _blank_absent(results: Arrays, absent: np.ndarray) -> None:
+    for name, axes in {"mean": [-1], "variance": [-1], "covariance": [-1, -2]}.items():
+        for axis in axes if name in results else ():
+            np.moveaxis(results[name], axis, 1)[absent] = np.nan
 
 
 def _standard_errors(
@@ -147,7 +177,10 @@ def _standard_errors(
         if failed[window]:
             continue
         first, count = chains.offsets[chain, place], chains.counts[chain, place]
-        fields = (chains.returns[chain, first:], chains.exog[chain, first:], *np.ones((2, count)))
+        returns = chains.returns[chain, first:]
+        if chains.members.size:
+            returns = np.where(chains.members[chain, place], returns, np.nan)
+        fields = (returns, chains.exog[chain, first:], *np.ones((2, count)))
         sample = Sample._make(pad_rows(field[:count], job.cuts.length) for field in fields)
         inference = Inference(job.plan, estimates.at(window), sample)
         errors[window] = np.sqrt(inference.uncertainty("robust").covariance.diagonal())

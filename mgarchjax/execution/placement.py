@@ -73,7 +73,9 @@ def _chain_bytes(job: Job) -> int:
     plan, cuts = job.plan, job.cuts
     slots = (stage.slots(plan).shape for stage in plan.stages)
     peaks = max((4 * KEPT * parts * (size + 1) ** 2 for parts, size in slots), default=0)
-    window = 8 * (2 * cuts.length * plan.dim + peaks) + 2 * cuts.forecast_bytes(plan.dim)
+    window = 8 * (2 * cuts.length * plan.dim + peaks) + 2 * cuts.forecast_bytes(
+        plan.dim, job.holds_covariances
+    )
     return cuts.chain_length * window
 
 

@@ -73,6 +73,11 @@ def make_plan(
     model = bound_to(model, panel.names, exog.uses, panel.holes)
     dim, regressors = len(panel.names), len(exog.names)
     estimator = resolve_method(model, method)
+    if panel.universe is not None and estimator == "joint" and dim > 1:
+        raise ModelError(
+            "A joint fit has no estimates for the assets outside its universe. Use "
+            "method='two-step' or 'composite'."
+        )
     if isinstance(estimator, Estimator) and model._inputs != Inputs():
         raise ModelError(
             f"method={estimator.name!r} takes neither variance_exog nor missing='skip'. Use the "

@@ -41,7 +41,8 @@ def target_of(rows: Rows, weights: Weights, shrinkage: str | None, holes: bool =
     source = incomplete if holes else linalg
     if shrinkage is None:
         return source.second_moment(rows, weights)
-    scales = jnp.sqrt(source.average(rows**2, weights))
-    scales = jnp.where(scales == 0, 1, scales) if holes else scales
-    shrunk = _SHRINKAGES[shrinkage](rows / scales, weights)
+    seen, values = incomplete.observed(rows) if holes else (True, rows)
+    variances = source.average(jnp.where(seen, values**2, jnp.nan), weights)
+    scales = jnp.sqrt(jnp.where(holes & (variances == 0), 1, variances))
+    shrunk = _SHRINKAGES[shrinkage](jnp.where(seen, values / scales, jnp.nan), weights, holes)
     return linalg.to_correlation(shrunk) * linalg.outer(scales)

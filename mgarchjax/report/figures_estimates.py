@@ -24,6 +24,7 @@ from mgarchjax.report.figures_layout import (
     panel_figure,
     style,
 )
+from mgarchjax.results.predictions import Block
 
 _BAND = "median, with the middle 50% and 90% shaded"
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -45,8 +46,11 @@ def plot_volatilities(
     if d <= MAX_PANELS:
         return _path_panels(title, "", labels, values.T, timeline, *quantity)
 
-    usable = _usable_dates("volatility", values)
-    typical = np.median(values[usable], axis=0)
+    if not np.isfinite(values).any():
+        raise DataError(
+            "volatility has no date without missing values, so there is nothing to draw."
+        )
+    typical = _percentiles(values.T)[2]
     if (typical <= 0).any():
         raise DataError(f"The volatility of {labels[typical.argmin()]} is not positive.")
     figure = new_figure(title, f"A summary of all {d} series.", 7.5)
@@ -82,21 +86,44 @@ def plot_correlations(
     """
     matrices = as_matrices("covariance", covariance)
     n, d = matrices.shape[:2]
+    blocks = (Block(dates, np.arange(d), matrices[dates]) for dates in finite_blocks(matrices))
+    return _correlation_figure(blocks, as_names(names, d), Timeline(index, n), title)
+
+
+def plot_correlation_blocks(
+    blocks: Iterable[Block], names: tuple[str, ...], index: ArrayLike
+) -> Figure:
+    labels, timeline = as_names(names, len(names)), Timeline(index, np.size(index))
+    return _correlation_figure(blocks, labels, timeline, "Conditional correlation")
+
+
+def _correlation_figure(
+    blocks: Iterable[Block], labels: list[str], timeline: Timeline, title: str
+) -> Figure:
+    n, d = len(timeline.x), len(labels)
     if d < 2:
         raise DataError("Correlations need at least two columns.")
-    labels, timeline = as_names(names, d), Timeline(index, n)
     first, second = np.triu_indices(d, 1)
     if len(first) <= MAX_PANELS:
+        matrices = np.full((n, d, d), np.nan)
+        for dates, assets, covariance in blocks:
+            matrices[np.ix_(dates, assets, assets)] = _correlations(covariance)
         headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
-        paths = _correlations(matrices)[:, first, second].T
-        return _path_panels(title, "", headings, paths, timeline, "Correlation")
+        return _path_panels(
+            title, "", headings, matrices[:, first, second].T, timeline, "Correlation"
+        )
 
-    usable = _usable_dates("covariance", matrices)
-    band, average = np.full((len(_PERCENTILES), n), np.nan), np.zeros((d, d))
-    for dates in finite_blocks(matrices):
-        block = _correlations(matrices[dates])
-        band[:, dates] = _percentiles(block[:, first, second])
-        average += block.sum(axis=0) / len(usable)
+    band, (total, count) = np.full((len(_PERCENTILES), n), np.nan), np.zeros((2, d, d))
+    for dates, assets, covariance in blocks:
+        block = _correlations(covariance)
+        band[:, dates] = _percentiles(block[:, ~np.tri(len(assets), dtype=bool)])
+        total[np.ix_(assets, assets)] += block.sum(axis=0)
+        count[np.ix_(assets, assets)] += len(dates)
+    if not count.any():
+        raise DataError(
+            "covariance has no date without missing values, so there is nothing to draw."
+        )
+    average = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
     figure = new_figure(title, f"A summary of all {len(first):,} pairs of {d} series.", 8.5)
     spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
     _draw_band(style(spread, f"Across pairs: {_BAND}"), timeline.x, band)
@@ -166,7 +193,12 @@ def _path_panels(
 
 
 def _percentiles(values: Floats) -> Floats:
-    return np.percentile(np.where(np.isfinite(values), values, np.nan), _PERCENTILES, axis=1)
+    """Of each row's finite values."""
+    finite, result = np.isfinite(values), np.full((len(_PERCENTILES), len(values)), np.nan)
+    if (rows := finite.any(axis=1)).any():
+        percentile = np.percentile if finite.all() else np.nanpercentile
+        result[:, rows] = percentile(np.where(finite, values, np.nan)[rows], _PERCENTILES, axis=1)
+    return result
 
 
 def _draw_band(axes: Axes, x: Floats, percentiles: Floats) -> None:
@@ -181,10 +213,3 @@ def _correlations(matrices: Floats) -> Floats:
         raise DataError("covariance has a variance that is not positive.")
     scale = np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
     return matrices / scale[:, :, None] / scale[:, None, :]
-
-
-def _usable_dates(name: str, values: Floats) -> list[int]:
-    dates = [date for block in finite_blocks(values) for date in block.tolist()]
-    if not dates:
-        raise DataError(f"{name} has no date without missing values, so there is nothing to draw.")
-    return dates

@@ -18,6 +18,7 @@ from mgarchjax.data.panel import Table, as_panel
 from mgarchjax.errors import InputError
 from mgarchjax.evaluation import descriptive
 from mgarchjax.report import figures
+from mgarchjax.report.figures_estimates import plot_correlation_blocks
 from mgarchjax.results.assessment import Assessed, check_assessed
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.out_of_sample import OutOfSample
@@ -38,9 +39,7 @@ def correlations(result: Assessed) -> Figure:
     """Each pair's conditional correlation."""
     check_assessed(result)
     predictions = result._one_step
-    return figures.plot_correlations(
-        predictions.usable_covariance, result._panel.names, predictions.dates
-    )
+    return plot_correlation_blocks(predictions.blocks(), result._panel.names, predictions.dates)
 
 
 def cross_correlogram(

@@ -1,6 +1,6 @@
 """The risk that a command was asked for, and its tables for several runs and levels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mgarchjax.data.regressors import Given
 from mgarchjax.data.wording import counted
 from mgarchjax.errors import InputError
-from mgarchjax.evaluation.allocation import variance_shares
 from mgarchjax.report.tables import confidence, step_name
 from mgarchjax.results.assessment import Assessed
 from mgarchjax.results.out_of_sample import OutOfSample
 from mgarchjax.results.risk.forecaster import simulation_of
-from mgarchjax.results.risk.holdings import Holdings
+from mgarchjax.results.risk.holdings import Holdings, variance_shares
+
+#: From a number of rows after the data to the keywords that give their regressors.
+Ahead = Callable[[int], dict[str, Any]]
 
 _HEADINGS = {
     "dates": "dates",
@@ -28,6 +31,10 @@ _HEADINGS = {
     "dq_pvalue": "DQ p",
     "es_pvalue": "ES p",
 }
+
+
+def no_regressors(rows: int) -> dict[str, Any]:
+    return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +57,12 @@ class RiskQuestion:
         shared = {"method": self.method, "draws": self.draws, "seed": self.seed}
         return {"weights": self.weights, "level": level, **shared}
 
-    def ahead(self, result: Assessed) -> pd.DataFrame:
+    def ahead(self, result: Assessed, later: Ahead) -> pd.DataFrame:
         """`forecast_risk` at each level in turn."""
         return pd.concat(
-            result.forecast_risk(self.horizon, **self.options(level)).assign(level=level)
+            result.forecast_risk(self.horizon, **self.options(level), **later(self.horizon)).assign(
+                level=level
+            )
             for level in self.levels
         )
 
@@ -76,6 +85,7 @@ class RiskStudy:
     runs: Mapping[str, OutOfSample]
     question: RiskQuestion
     contenders: list[str]
+    later: Ahead = no_regressors
 
     @cached_property
     def leader(self) -> str:
@@ -107,7 +117,7 @@ class RiskStudy:
     def obstacle(self) -> str | None:
         """Why there are no figures for the rows after the data, if there are none."""
         try:
-            _ = self.positions
+            _ = self.positions, self._later(self.question.horizon)
         except InputError as error:
             return str(error)
         return None
@@ -117,25 +127,28 @@ class RiskStudy:
         """The leading run's figures for the `horizon` rows after the data, by level."""
         if self.obstacle:
             return pd.DataFrame(index=pd.Index(self.question.levels, name="level"))
-        table = self.question.ahead(self._leader).loc[[self.question.horizon]]
+        table = self.question.ahead(self._leader, self._later).loc[[self.question.horizon]]
         return table.assign(horizon=self.question.horizon, model=self.leader).set_index("level")
 
     @cached_property
     def positions(self) -> pd.DataFrame:
         """The weights on the row after the data, with the largest share of its risk first."""
-        ahead = self._leader._ahead(1)
+        ahead = self._leader._ahead(1, Given(**self._later(1)))
         weights = self._leader._holdings_ahead(ahead, self.question.weights)
-        covariance = ahead.predictions.covariance
         columns = {
             "weight": weights[0],
-            "volatility": np.sqrt(covariance[0].diagonal()),
-            "share of risk": variance_shares(weights, covariance)[0],
+            "volatility": np.sqrt(ahead.predictions.variances[0]),
+            "share of risk": variance_shares(ahead.predictions, weights)[0],
         }
-        table = pd.DataFrame(columns, pd.Index(self._leader._panel.names, name="asset"))
+        table = pd.DataFrame(columns, pd.Index(map(str, ahead.predictions.columns), name="asset"))
         held = table[table["weight"] != 0]
         return held.sort_values(
             ["share of risk", "weight"], ascending=False, key=lambda column: column.round(9)
         )
+
+    def _later(self, rows: int) -> dict[str, Any]:
+        """A baseline takes no regressors."""
+        return self.later(rows) if self._leader._exog.names else {}
 
     @property
     def portfolio(self) -> str:

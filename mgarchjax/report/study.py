@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.data.wording import label, listed
+from mgarchjax.estimation.schedule import MOST_ASSETS_HELD
 from mgarchjax.evaluation.shortfall import RISK_LOSSES
 from mgarchjax.report.risk_study import RiskStudy
 from mgarchjax.report.tables import confidence, moments_table, write_csv
@@ -18,6 +19,8 @@ from mgarchjax.results.rolling import Rolling
 
 # Basel's own record, of 250 dates at 1%, expects 2.5 breaches.
 _FEWEST_EXPECTED = 2
+# A spreadsheet holds no more.
+_MOST_COLUMNS = 16_384
 _RANKING_HEADINGS = {
     "dm_statistic": "DM",
     "dm_pvalue": "DM p",
@@ -51,7 +54,8 @@ class Study:
     def unit(self) -> str | None:
         """The percent sign, if the returns are of the size of percentages."""
         values = self.runs[self.leader]._panel.values
-        return "%" if np.abs(values).max() >= 1 and np.median(values.std(axis=0)) < 25 else None
+        typical = pd.DataFrame(values).std(ddof=0).median()
+        return "%" if np.nanmax(np.abs(values)) >= 1 and typical < 25 else None
 
     @property
     def units_note(self) -> str:
@@ -176,17 +180,19 @@ class Study:
         write_csv(self.risk.tests, folder / "risk-tests.csv")
         write_csv(self.risk.outlook, folder / "outlook.csv")
         for name, run in self.runs.items():
-            ahead = run.forecasts(horizon)
+            ahead, wide = run.forecasts(horizon), len(run._panel.names) > MOST_ASSETS_HELD
+            moments = ahead.variances if wide else ahead.covariance
             tables = {
-                "forecasts": moments_table(
-                    ahead.mean, ahead.covariance, run._panel.names, ahead.dates
-                ),
+                "forecasts": moments_table(ahead.mean, moments, run._panel.names, ahead.dates),
                 "losses": run.losses_by_date(horizon=horizon),
                 "risk": self.risk.table_of(name),
             }
             if isinstance(run, Rolling):
-                tables["parameters"] = pd.concat(
-                    [run.params, run.loglik, run.converged, run.status], axis=1
-                )
+                loglik = [] if run._plan.composite else [run.loglik]
+                table = pd.concat([run.params, *loglik, run.converged, run.status], axis=1)
+                turned = table.T.rename(columns=label).rename_axis("parameter")
+                tables["parameters"] = table if table.shape[1] < _MOST_COLUMNS else turned
+                if wide:
+                    run.save(folder / f"{name}.mgarch")
             for kind, table in tables.items():
                 write_csv(table, folder / f"{kind}-{name}.csv")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.data.wording import label
+from mgarchjax.estimation.schedule import MOST_ASSETS_HELD
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _FORMATS = {"DM": ".2f", "expected": ".1f", "seconds": ".2f", "refits per second": ",.1f"}
@@ -34,11 +35,17 @@ def step_name(dates: pd.Index) -> str:
 def moments_table(
     mean: np.ndarray, covariance: np.ndarray, names: tuple[str, ...], index: pd.Index
 ) -> pd.DataFrame:
-    """Means and the distinct entries of each covariance matrix, a row for each date."""
-    first, second = np.triu_indices(len(names))
+    """Means and the distinct entries of each covariance matrix, a row for each date.
+
+    Many assets get only their variances, which `covariance` may then be, as (n, d).
+    """
+    first, second = (np.diag_indices if len(names) > MOST_ASSETS_HELD else np.triu_indices)(
+        len(names)
+    )
+    entries = covariance if covariance.ndim == 2 else covariance[:, first, second]
     columns = [f"mean[{name}]" for name in names]
     columns += [f"cov[{names[i]},{names[j]}]" for i, j in np.transpose([first, second])]
-    return pd.DataFrame(np.hstack([mean, covariance[:, first, second]]), index, columns)
+    return pd.DataFrame(np.hstack([mean, entries]), index, columns)
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,24 +1,22 @@
 """What a fit, a rolling run and a baseline all offer: losses, risk figures and diagnostics."""
 
 import abc
+import warnings
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Table
-from mgarchjax.errors import InputError
-from mgarchjax.evaluation import descriptive, diagnostics, losses
-from mgarchjax.evaluation.arrays import check_count
-from mgarchjax.results.predictions import (
-    Predictions,
-    loss_name,
-    loss_table,
-    realized_on,
-    report_left_out,
-)
+from mgarchjax.data.wording import label
+from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.evaluation import descriptive, diagnostics
+from mgarchjax.evaluation.arrays import check_choice, check_count
+from mgarchjax.results.predictions import Block, Predictions, correlations_of, report_left_out
 from mgarchjax.results.residual_tests import diagnostic_table
 from mgarchjax.results.risk.methods import RiskMethods
+from mgarchjax.results.scoring import LOG_SCORE, entry_losses, loss_name, loss_table, realized_on
 
 
 class Assessed(RiskMethods):
@@ -59,8 +57,47 @@ class Assessed(RiskMethods):
                 (date, column).
         """
         predictions = self._predictions(horizon)
-        log_densities = self._log_densities if horizon == 1 else None
-        return loss_table(predictions, log_densities, self._realized(predictions, realized))
+        if horizon == 1 and realized is None:
+            table = self._losses.copy()
+        else:
+            table = loss_table(predictions, self._realized(predictions, realized))
+        if horizon == 1:
+            table[LOG_SCORE] = np.where(table["MAE"].isna(), np.nan, -self._log_densities)
+        return table
+
+    @cached_property
+    def _losses(self) -> pd.DataFrame:
+        return loss_table(self._one_step, None)
+
+    def covariance_at(self, date: Hashable) -> pd.DataFrame:
+        """The covariance that was forecast for one date, with the assets for labels."""
+        predictions = self._one_step
+        dates, dim = predictions.dates, len(predictions.columns)
+        try:
+            (row,) = np.atleast_1d(np.arange(len(dates))[dates.get_loc(date)])
+        except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+            raise DataError(
+                f"{date!r} is not one of the dates, which run from {label(dates[0])} to "
+                f"{label(dates[-1])}."
+            ) from None
+        matrix = np.full((dim, dim), np.nan)
+        for block in predictions.blocks(np.arange(len(dates)) == row):
+            matrix[np.ix_(block.assets, block.assets)] = block.covariance[0]
+        return pd.DataFrame(matrix, predictions.columns, predictions.columns)
+
+    def pairs(self, kind: str = "correlation") -> pd.DataFrame:
+        """Each date's "correlation" or "covariance", with a column for each pair of assets."""
+        check_choice("kind", kind, ("correlation", "covariance"))
+        predictions = self._one_step
+        matrices, names = predictions.covariance, predictions.columns
+        first, second = np.triu_indices(len(names), 1)
+        values = (correlations_of(matrices) if kind == "correlation" else matrices)[
+            :, first, second
+        ]
+        pairs = pd.MultiIndex.from_arrays(
+            [names[first].to_flat_index(), names[second].to_flat_index()]
+        )
+        return pd.DataFrame(values, predictions.dates, pairs)
 
     def losses_by_entry(
         self, loss: str = "MSE", *, horizon: int = 1, realized: Table | None = None
@@ -71,19 +108,24 @@ class Assessed(RiskMethods):
         if proxy is not None:
             kept = kept & np.isfinite(proxy).all(axis=(1, 2))
         report_left_out(kept, predictions.dates)
-        arrays = (predictions.usable_covariance, predictions.residuals)
-        entries = losses.loss_by_entry(loss_name(loss), *arrays, realized=proxy, skip_failed=True)
+        entries = entry_losses(predictions, loss_name(loss), proxy, kept)
         return pd.DataFrame(entries, index=predictions.columns, columns=predictions.columns)
 
     def whitened_residuals(self, root: str = "cholesky") -> pd.DataFrame:
         """H^(−1/2) ε by the "cholesky" or the "symmetric" root: white noise, if the model holds."""
         predictions = self._predictions(1)
-        arrays = (predictions.usable_covariance, predictions.residuals)
-        return predictions.frame(diagnostics.standardized_residuals(*arrays, root=root))
+        residuals = predictions.residuals
+
+        def whitened(block: Block) -> np.ndarray:
+            return diagnostics.standardized_residuals(
+                block.covariance, block.of(residuals), root=root
+            )
+
+        return predictions.frame(predictions.by_asset(whitened, observed=True))
 
     def diagnostics(self, lags: int = 10, *, root: str = "cholesky") -> pd.DataFrame:
         """Tests of the standardised residuals, indexed by test and series."""
-        whitened = self.whitened_residuals(root).to_numpy()[self._predictions(1).usable]
+        whitened = self.whitened_residuals(root).to_numpy()[self._complete]
         return diagnostic_table(
             self._scaled_residuals(), whitened, self._panel.names, lags, *self._mean_terms
         )
@@ -113,8 +155,25 @@ class Assessed(RiskMethods):
         """Each residual over its own volatility, on the dates that have one."""
         predictions = self._one_step
         report_left_out(predictions.usable, predictions.dates, stacklevel=4)
-        variances = np.diagonal(predictions.covariance, axis1=1, axis2=2)[predictions.usable]
-        return predictions.residuals[predictions.usable] / np.sqrt(variances)
+        return (predictions.residuals / np.sqrt(predictions.variances))[self._complete]
+
+    @cached_property
+    def _complete(self) -> np.ndarray:
+        """The dates that have a residual for every asset, which tests and plots of them need."""
+        predictions = self._one_step
+        complete = predictions.usable & np.isfinite(predictions.residuals).all(1)
+        if (lost := predictions.usable.sum() - complete.sum()) > complete.sum():
+            raise DataError(
+                "This needs dates with a return and a forecast for every asset, and most dates "
+                "lack one. Take fewer assets, or test the columns of std_residuals one by one."
+            )
+        if lost:
+            warnings.warn(
+                f"{lost:,} dates are left out, as an asset has no residual on them.",
+                DataWarning,
+                stacklevel=6,
+            )
+        return complete
 
 
 def check_assessed(result: object) -> None:

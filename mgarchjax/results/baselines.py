@@ -4,73 +4,152 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
+from jaxtyping import Array
 
-from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
+from mgarchjax.data.panel import Missing, Panel, Table, as_panel
 from mgarchjax.data.regressors import Regressors, regressors_for
+from mgarchjax.data.universe import Choice, check_windows, members_of, with_universe
 from mgarchjax.errors import DataError, InputError
-from mgarchjax.evaluation.arrays import check_choice, positive_definite
-from mgarchjax.evaluation.baselines import check_window, ewma_forecast, sample_covariance_forecast
-from mgarchjax.evaluation.losses import loss_series
+from mgarchjax.estimation.schedule import MOST_ASSETS_HELD, Schedule
+from mgarchjax.estimation.windows import pad_rows, padded_length
+from mgarchjax.evaluation.arrays import check_choice, check_count, check_fraction, positive_definite
+from mgarchjax.models.targets import check_shrinkage, target_of
 from mgarchjax.results.out_of_sample import OutOfSample
-from mgarchjax.results.predictions import Predictions
-from mgarchjax.results.scenarios import Scenarios, Simulation
+from mgarchjax.results.predictions import OnRequest, Predictions
+from mgarchjax.results.scenarios import Scenarios, Simulation, completed
+from mgarchjax.runtime.programs import Program
 
-BASELINES = ("ewma", "sample")
+BASELINES = ("ewma", "sample", "equal")
+# A row whose weight in an EWMA is below this changes no digit.
+_NEGLIGIBLE = 1e-20
+
+
+@Program
+def _target(static: tuple[str | None, bool], rows: Array, weights: Array) -> Array:
+    return target_of(rows, weights, *static)
 
 
 @dataclass(frozen=True, eq=False)
 class _BaselineLaw(Scenarios):
-    """Independent rows with each date's mean and covariance, and then those of the row after.
+    """Independent normal rows. The schedule has one more than the data, for the row after them.
 
-    `decay` is `None` for the sample covariance. The dates begin `first` rows after the window.
+    The dates begin `first` rows after the window.
     """
 
     panel: Panel
-    mean: np.ndarray
-    covariance: np.ndarray
-    expanding: bool
-    decay: float | None
+    schedule: Schedule
+    members: np.ndarray
+    kind: str
+    decay: float
+    shrinkage: str | None
     first: int = 0
 
     def has_closed_form(self, steps: int) -> bool:
         return True
 
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """For each date and for the row after, with NaN outside the universe."""
+        return np.where(self.members, self._window_means, np.nan)[self._refits]
+
+    @cached_property
+    def _refits(self) -> np.ndarray:
+        return np.arange(self.schedule.targets) // self.schedule.step
+
+    @cached_property
+    def _window_means(self) -> np.ndarray:
+        seen, values = ~np.isnan(self.panel.values), np.nan_to_num(self.panel.values)
+        windows = map(slice, self.schedule.firsts, self.schedule.ends)
+        return np.array(
+            [values[rows].sum(0) / np.maximum(seen[rows].sum(0), 1) for rows in windows]
+        )
+
+    def _window(self, date: int) -> slice:
+        refit = self._refits[date]
+        return slice(self.schedule.firsts[refit], self.schedule.ends[refit])
+
+    @cached_property
+    def _shocks(self) -> np.ndarray:
+        """Each return less the mean that was forecast for it, or in the first window, its own."""
+        later = self._window_means[self._refits[:-1]]
+        return self.panel.values - np.pad(later, [(self.schedule.window, 0), (0, 0)], "edge")
+
+    def on_request(self, count: int) -> OnRequest:
+        owners = self._refits[self.first :][:count]
+        return OnRequest(self._covariances, owners, self.kind == "equal" or bool(self.shrinkage))
+
+    def _covariances(self, dates: Sequence[int]) -> Iterator[np.ndarray]:
+        rows = (self.first + date for date in dates)
+        for _, alike in groupby(rows, None if self.kind == "ewma" else self._refits.__getitem__):
+            first, *others = alike
+            yield from [self._covariance(first)] * (1 + len(others))
+
+    def _covariance(self, date: int) -> np.ndarray:
+        if self.kind == "ewma":
+            end, window = self.schedule.window + date, self.schedule.window
+            weights = (1 - self.decay) * self.decay ** np.arange(end)[::-1]
+            weights[:window] += self.decay**end / window  # The start-up, from the first window.
+            rows = slice(int(np.argmax(weights > _NEGLIGIBLE)), end)
+            return self._moment(self._shocks[rows], weights[rows], date)
+        shocks = self.panel.values[self._window(date)] - self.mean[date]
+        if self.kind == "equal":
+            return np.nanmean(shocks**2) * np.eye(shocks.shape[1])
+        return self._moment(shocks, np.ones(len(shocks)), date) * len(shocks) / (len(shocks) - 1)
+
+    def _moment(self, shocks: np.ndarray, weights: np.ndarray, date: int) -> np.ndarray:
+        if not (self.panel.holes or self.shrinkage):
+            return (shocks * weights[:, None]).T @ shocks / weights.sum()
+        shocks, length = (
+            np.where(np.isnan(self.mean[date]), np.nan, shocks),
+            padded_length(len(shocks)),
+        )
+        static = (self.shrinkage, self.panel.holes)
+        return _target(static, pad_rows(shocks, length), pad_rows(weights, length))
+
     def innovations(self, date: int) -> np.ndarray:
         date += self.first
-        rows = slice(0 if self.expanding else date, self._window + date)
-        if self.decay is None:
-            root = np.linalg.cholesky(self.covariance[date])
-            return np.linalg.solve(root, (self.panel.values[rows] - self.mean[date]).T).T
-        whitened = self._ewma_innovations[rows]
-        return whitened[np.isfinite(whitened[:, 0])]
+        listed, rows = ~np.isnan(self.mean[date]), self._window(date)
+        if self.kind == "ewma":
+            whitened = self._ewma_innovations[rows]
+            return completed(whitened[np.isfinite(whitened).any(1)], listed)
+        root = np.linalg.cholesky(self._covariance(date)[np.ix_(listed, listed)])
+        shocks = (self.panel.values[rows] - self.mean[date])[:, listed]
+        whitened = np.zeros_like(self.panel.values[rows])
+        whitened[:, listed] = np.linalg.solve(root, completed(shocks, listed[listed]).T).T
+        return whitened
 
     def portfolio_paths(
         self, dates: Sequence[int], holdings: np.ndarray, simulation: Simulation
     ) -> Iterator[np.ndarray]:
         """Only historical simulation needs paths."""
-        for date in dates:
+        for date, covariance in zip(dates, self._covariances(dates), strict=True):
             row = self.first + date
-            returns = self.replayed(date, holdings[date], self.mean[row], self.covariance[row])
-            random = np.random.default_rng((simulation.seed, self._window + row))
+            assets = np.flatnonzero(~np.isnan(self.mean[row]))
+            among = covariance[np.ix_(assets, assets)]
+            returns = self.replayed(date, holdings[date], self.mean[row], among, assets)
+            random = np.random.default_rng((simulation.seed, self.schedule.window + row))
             yield random.choice(returns, (simulation.draws, simulation.steps))
 
     def onward(self, exog: np.ndarray) -> tuple[Scenarios, np.ndarray, np.ndarray]:
-        return replace(self, first=len(self.mean) - 1), self.mean[-1:], self.covariance[-1:]
-
-    @property
-    def _window(self) -> int:
-        return len(self.panel.values) - len(self.mean) + 1
+        last = len(self.mean) - 1
+        return replace(self, first=last), self.mean[-1:], self._covariance(last)[None]
 
     @cached_property
     def _ewma_innovations(self) -> np.ndarray:
         """Each row's residual, whitened by the covariance that the recursion had before it."""
-        assert self.decay is not None
-        residuals = self.panel.values - np.pad(self.mean[:-1], [(self._window, 0), (0, 0)], "edge")
-        whitened, opening = np.full(residuals.shape, np.nan), residuals[: self._window]
+        if self.panel.holes:
+            raise InputError(
+                "Historical simulation of the EWMA baseline needs every return. Use method='model'."
+            )
+        whitened, opening = (
+            np.full(self._shocks.shape, np.nan),
+            self._shocks[: self.schedule.window],
+        )
         covariance = opening.T @ opening / len(opening)
-        for row, shock in enumerate(residuals):
+        for row, shock in enumerate(self._shocks):
             if positive_definite(covariance[None])[0]:
                 whitened[row] = np.linalg.solve(np.linalg.cholesky(covariance), shock)
             covariance = self.decay * covariance + (1 - self.decay) * np.outer(shock, shock)
@@ -90,19 +169,34 @@ class Baseline(OutOfSample):
 
     @property
     def name(self) -> str:
-        decay = self._law.decay
-        return "Sample covariance" if decay is None else f"EWMA({decay:g})"
+        law = self._law
+        names = {
+            "ewma": f"EWMA({law.decay:g})",
+            "sample": "Sample covariance",
+            "equal": "Equal weights",
+        }
+        return names[law.kind] + (f", {law.shrinkage} shrinkage" if law.shrinkage else "")
+
+    @property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        ends = self._law.schedule.ends
+        real = ends < len(self._panel.values)
+        return ends[real], self._law.members[real]
 
     def _predict(self, horizon: int) -> Predictions:
-        mean, covariance = self._law.mean, self._law.covariance
+        mean = self._law.mean
         if horizon >= len(mean):
             raise DataError(f"horizon={horizon} is longer than the {len(mean) - 1} dates.")
-        return Predictions.of_last_rows(self._panel, mean[:-horizon], covariance[:-horizon])
+        mean = mean[:-horizon]
+        made = Predictions.of_last_rows(self._panel, mean, self._law.on_request(len(mean)))
+        if mean.shape[1] > MOST_ASSETS_HELD:
+            return made
+        return replace(made, _covariances=made.covariance)
 
     @property
     def _log_densities(self) -> np.ndarray:
-        qlike = loss_series("QLIKE", self._one_step.usable_covariance, self._one_step.residuals)
-        return -(qlike + len(self._panel.names) * math.log(2 * math.pi)) / 2
+        count = np.isfinite(self._one_step.residuals).sum(1)
+        return -(self._losses["QLIKE"].to_numpy() + count * math.log(2 * math.pi)) / 2
 
     @property
     def _law(self) -> _BaselineLaw:
@@ -110,27 +204,49 @@ class Baseline(OutOfSample):
 
 
 def baseline(
-    name: str, returns: Table, *, window: int, expanding: bool = False, decay: float | None = None
+    name: str,
+    returns: Table,
+    *,
+    window: int,
+    expanding: bool = False,
+    decay: float | None = None,
+    shrinkage: str | None = None,
+    step: int = 1,
+    missing: Missing = None,
+    universe: Choice = None,
+    min_rows: int | None = None,
 ) -> Baseline:
     """A forecast for a model to beat, on the dates of `mg.rolling` with the same `window`.
 
+    From `step` on, the arguments are those of `rolling`. The mean is forecast by the window's.
+
     Args:
         name: "sample" is the covariance of each window. "ewma" is the RiskMetrics recursion
-            Hₜ₊₁ = λHₜ + (1 − λ)εₜεₜ′. Both forecast the mean by the window's.
+            Hₜ₊₁ = λHₜ + (1 − λ)εₜεₜ′. "equal" gives every asset the average variance and no
+            correlation, so that its minimum-variance portfolio has equal weights.
         decay: λ, by default 0.94.
+        shrinkage: Of the sample's correlations: `None`, "linear" or "nonlinear".
     """
     check_choice("The baseline", name, BASELINES)
-    panel = as_panel(returns)
-    check_estimable(panel, min_rows=3)
-    check_window(len(panel.values), window)
-    # No forecast reads its target, so a blank row brings the one for the row after the data.
-    rows = np.pad(panel.values, [(0, 1), (0, 0)])
-    if name == "ewma":
-        decay = 0.94 if decay is None else decay
-        made = ewma_forecast(rows, window=window, expanding=expanding, decay=decay)
-    elif decay is None:
-        made = sample_covariance_forecast(rows, window=window, expanding=expanding)
-    else:
-        raise InputError("The sample covariance has no decay. Use the baseline 'ewma'.")
-    law = _BaselineLaw(panel, made.mean, made.covariance, expanding, decay)
+    check_shrinkage(shrinkage)
+    if decay is not None and name != "ewma":
+        raise InputError(f"The {name} covariance has no decay. Use the baseline 'ewma'.")
+    if shrinkage and name != "sample":
+        raise InputError(f"The baseline {name!r} has no shrinkage. Use 'sample'.")
+    decay = 0.94 if decay is None else decay
+    check_fraction("decay", decay)
+    check_count("window", window, minimum=2)
+    panel = as_panel(returns, missing)
+    if window >= (rows := len(panel.values)):
+        raise DataError(
+            f"window={window} needs at least {window + 1} rows, but there are {rows}. Use a "
+            "shorter window."
+        )
+    panel = with_universe(panel, universe, min_rows, window)
+    schedule = Schedule(rows + 1, window, step, 1, bool(expanding))
+    check_windows(panel, schedule.firsts, schedule.ends, 3, bool(shrinkage) or name == "equal")
+    members = members_of(panel, schedule.firsts, schedule.ends)
+    if members is None:
+        members = np.ones((schedule.refits, len(panel.names)), bool)
+    law = _BaselineLaw(panel, schedule, members, name, decay, shrinkage)
     return Baseline(panel, regressors_for(panel), law)

@@ -27,6 +27,7 @@ from mgarchjax.estimation import definiteness, filter_outputs, status
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.inference import Inference, Uncertainty
 from mgarchjax.estimation.plan import Plan
+from mgarchjax.estimation.schedule import MOST_ASSETS_HELD
 from mgarchjax.estimation.windows import SampleFunction
 from mgarchjax.results.assessment import Assessed
 from mgarchjax.results.forecast import Forecast as Forecast
@@ -307,8 +308,13 @@ class Fit(Assessed):
             raise ModelError(
                 f"A fit's own rows are forecast one step ahead. Use mg.rolling(horizon={horizon})."
             )
-        mean = self._panel.values - self._residuals_and_variances[0]
-        return Predictions.of_last_rows(self._panel, mean, self.covariance)
+        residuals, variances = self._residuals_and_variances
+        mean = self._panel.values - residuals
+        if self._panel.holes:
+            mean = self._evaluate(filter_outputs.means)[: self.nobs]
+        held = self._plan.dim <= MOST_ASSETS_HELD
+        covariances = self.covariance if held else self._law.on_request(self.nobs, 1, variances)
+        return Predictions.of_last_rows(self._panel, mean, covariances)
 
     @cached_property
     def _log_densities(self) -> np.ndarray:

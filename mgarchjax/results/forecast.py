@@ -58,6 +58,17 @@ class Forecast:
         known = self._cumulative_covariance
         return self.covariance.cumsum(axis=0) if known is None else known
 
+    def _placed(self, members: np.ndarray) -> "Forecast":
+        """Among more assets, of which these are the `members`. The others have NaN."""
+
+        def placed(values: np.ndarray) -> np.ndarray:
+            whole = np.full((len(values), *[len(members)] * (values.ndim - 1)), np.nan)
+            whole[np.ix_(np.arange(len(values)), *[members] * (values.ndim - 1))] = values
+            return whole
+
+        fields = (self.mean, self.covariance, self.shock_covariance, self.cumulative_covariance)
+        return self if members.all() else Forecast(*map(placed, fields))
+
 
 class SimulatedPaths(NamedTuple):
     """Returns, and the conditional volatility that each had, both (paths, n, d)."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.results.assessment import Assessed
-from mgarchjax.results.predictions import Predictions, correlations_of, volatilities_of
+from mgarchjax.results.predictions import Predictions, correlations_of
 
 
 class OutOfSample(Assessed):
@@ -16,6 +16,17 @@ class OutOfSample(Assessed):
     @abc.abstractmethod
     def name(self) -> str:
         """What `mg.compare` and the plots call this run, unless they are given a name."""
+
+    @property
+    @abc.abstractmethod
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        """One past the last row of each window, and which assets it took."""
+
+    @property
+    def universe(self) -> pd.DataFrame:
+        """Whether each refit took each asset, indexed by the window's last date."""
+        ends, members = self._members
+        return pd.DataFrame(members, self._panel.index[ends - 1], self._panel.columns, copy=True)
 
     @property
     def dates(self) -> pd.Index:
@@ -28,16 +39,17 @@ class OutOfSample(Assessed):
 
     @property
     def covariance(self) -> np.ndarray:
-        """(T − window, d, d)."""
+        """(T − window, d, d). A wide run makes it only now, so prefer `covariance_at`."""
         return self._one_step.covariance
 
     @property
     def correlation(self) -> np.ndarray:
-        return correlations_of(self._one_step.usable_covariance)
+        usable = self._one_step.usable[:, None, None]
+        return correlations_of(np.where(usable, self.covariance, np.nan))
 
     @property
     def volatility(self) -> pd.DataFrame:
-        return self._one_step.frame(volatilities_of(self._one_step.usable_covariance))
+        return self._one_step.frame(np.sqrt(self._one_step.variances))
 
     @property
     def residuals(self) -> pd.DataFrame:

@@ -93,8 +93,9 @@ def follow(
         trades = holdings.trades_of(rule, panel)
         holdings.check_covered(trades, panel, rows)
     else:
-        choose = _chooser(rule, predictions, long_only)
-        trades = {rows[date]: choose(date) for date in _trading_dates(predictions, rebalance)}
+        dates = _trading_dates(predictions, rebalance)
+        chosen = _chosen(rule, predictions, long_only, predictions.only(dates))
+        trades = {rows[date]: chosen[date] for date in dates}
     for row, weights in trades.items():
         if long_only and row in rows and (weights < 0).any():
             raise DataError(
@@ -107,7 +108,7 @@ def follow(
     costs = holdings.UNITS[units][0] * cost * turnover
     gains = np.vecdot(held, holdings.gains_of(predictions.returns, units))
     series = {
-        "returns": np.vecdot(held, predictions.returns) - costs,
+        "returns": np.vecdot(held, np.nan_to_num(predictions.returns)) - costs,
         "turnover": turnover,
         "costs": costs,
         "value": np.nancumprod((1 - cost * turnover) * (1 + gains)),
@@ -116,29 +117,27 @@ def follow(
     return Portfolio(predictions.frame(held), *labelled, units=units)
 
 
-def _chooser(rule: Rule, predictions: Predictions, long_only: bool) -> Callable[[int], np.ndarray]:
-    """From a date's position to its weights."""
+def _chosen(rule: Rule, predictions: Predictions, long_only: bool, dates: np.ndarray) -> np.ndarray:
+    """The weights (n, d), where `dates` is true."""
     if rule is None or isinstance(rule, str):
         rules = allocation.RULES
         if long_only:
             rules = rules | {"minimum-variance": allocation.long_only_minimum_variance}
         if (name := "equal" if rule is None else rule) not in rules:
             raise InputError(f"rule must be a function, or one of {named(rules)}, not {rule!r}.")
-        return lambda date: rules[name](predictions.covariance[date])
+        return holdings.by_rule(predictions, rules[name], dates)
     if not callable(rule):
-        return holdings.fixed_holdings(
-            rule, predictions.columns, len(predictions.dates)
-        ).__getitem__
-    forecasts = (predictions.mean, predictions.covariance)[-_argument_count(rule) :]
-
-    def choose(date: int) -> np.ndarray:
-        chosen = rule(*(each[date].copy() for each in forecasts))
+        return holdings.fixed_holdings(rule, predictions.columns, len(predictions.dates))
+    count, chosen = _argument_count(rule), np.zeros(predictions.mean.shape)
+    # A user's rule may remember earlier dates, so it gets them in order and on this thread.
+    for date in np.flatnonzero(dates):
+        ((_, assets, covariance),) = predictions.blocks(np.arange(len(dates)) == date)
+        weights = rule(*(predictions.mean[date, assets], covariance[0].copy())[-count:])
         try:
-            return holdings.fixed_holdings(chosen, predictions.columns)[0].copy()
+            chosen[date, assets] = holdings.fixed_holdings(weights, predictions.columns[assets])[0]
         except InputError as error:
             raise DataError(f"The rule, for {label(predictions.dates[date])}: {error}") from None
-
-    return choose
+    return chosen
 
 
 def _argument_count(rule: Callable[..., Holdings]) -> int:

@@ -1,20 +1,24 @@
-"""Forecasts lined up with the rows that they were made for, and their losses."""
+"""Forecasts lined up with the rows that they were made for.
+
+Whatever needs their covariances takes them a block at a time, among the assets that have one.
+So the same code serves a narrow run, which holds them all, and a wide one, which holds none.
+"""
 
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mgarchjax.data.panel import Panel, Table
+from mgarchjax.data.panel import Panel
 from mgarchjax.data.wording import label
-from mgarchjax.errors import DataError, DataWarning, InputError
-from mgarchjax.evaluation.arrays import as_floats, positive_definite
-from mgarchjax.evaluation.losses import LOSSES, loss_series
-
-LOG_SCORE = "LogScore"
-LOSS_NAMES = (*LOSSES, LOG_SCORE)
+from mgarchjax.errors import DataError, DataWarning
+from mgarchjax.evaluation.arrays import ENTRIES_PER_BLOCK, positive_definite
+from mgarchjax.runtime import devices
+from mgarchjax.runtime.threads import parallel_map
 
 
 def volatilities_of(covariance: np.ndarray) -> np.ndarray:
@@ -26,94 +30,184 @@ def correlations_of(covariance: np.ndarray) -> np.ndarray:
     return covariance / (volatility[..., :, None] * volatility[..., None, :])
 
 
+class Block(NamedTuple):
+    """The covariances (n, k, k) of some dates among some assets, both given by position."""
+
+    dates: np.ndarray
+    assets: np.ndarray
+    covariance: np.ndarray
+
+    def of(self, table: np.ndarray) -> np.ndarray:
+        """Its part of a table of all dates and assets."""
+        return table[np.ix_(self.dates, self.assets)]
+
+
+class OnRequest(NamedTuple):
+    """Covariances that are made when they are needed.
+
+    Attributes:
+        make: The (d, d) matrix of each of some dates, which come in order.
+        owners: A number for each date. Those that share one are cheaper together.
+        definite: Whether they are sure to be positive definite.
+        variances: Their diagonals, if those are known.
+    """
+
+    make: Callable[[Sequence[int]], Iterator[np.ndarray]]
+    owners: np.ndarray
+    definite: bool
+    variances: np.ndarray | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictions:
     """Row t holds the forecast for `dates[t]`, and the returns that followed.
 
     Attributes:
-        mean: (n, d).
-        covariance: The covariance of the returns about `mean`, (n, d, d).
+        mean: (n, d). It is NaN for an asset that has no forecast on that date.
         returns: (n, d).
     """
 
     dates: pd.Index
     columns: pd.Index
     mean: np.ndarray
-    covariance: np.ndarray
+    _covariances: np.ndarray | OnRequest
     returns: np.ndarray
 
     @classmethod
-    def of_last_rows(cls, panel: Panel, mean: np.ndarray, covariance: np.ndarray) -> "Predictions":
+    def of_last_rows(
+        cls, panel: Panel, mean: np.ndarray, covariance: np.ndarray | OnRequest
+    ) -> "Predictions":
         first = len(panel.values) - len(mean)
         return cls(panel.index[first:], panel.columns, mean, covariance, panel.values[first:])
 
     def __repr__(self) -> str:
         return f"<Forecasts of {len(self.columns)} columns for {len(self.dates)} dates>"
 
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the returns about `mean`, (n, d, d)."""
+        if isinstance(self._covariances, np.ndarray):
+            return self._covariances
+        count, dim = self.mean.shape
+        if (size := 8 * count * dim**2) > devices.free_host_memory() / 2:
+            raise DataError(
+                f"The covariances of {count:,} dates and {dim:,} assets would take "
+                f"{size / 1e9:,.1f} GB, which is too much for the memory that is free. Use "
+                "covariance_at(date). Losses, risk and portfolios need no such array."
+            )
+        whole = np.full((count, dim, dim), np.nan)
+
+        def fill(block: Block) -> None:
+            whole[np.ix_(block.dates, block.assets, block.assets)] = block.covariance
+
+        self.each_block(fill, self.listed.sum(1) > 0)
+        return whole
+
     @property
     def residuals(self) -> np.ndarray:
         return self.returns - self.mean
 
     @cached_property
+    def listed(self) -> np.ndarray:
+        """Whether each asset has a forecast on each date."""
+        return np.isfinite(self.mean)
+
+    @cached_property
     def usable(self) -> np.ndarray:
         """Whether each date has a forecast, with a positive definite covariance."""
-        return positive_definite(self.covariance) & np.isfinite(self.mean).all(axis=1)
+        usable = np.asarray(self.listed.any(1))
+        if isinstance(self._covariances, OnRequest) and self._covariances.definite:
+            return usable
+        return self.by_date(lambda block: positive_definite(block.covariance), usable) == 1
 
-    @property
-    def usable_covariance(self) -> np.ndarray:
-        """`covariance`, with NaN on the dates that are not `usable`."""
-        if self.usable.all():
-            return self.covariance
-        return np.where(self.usable[:, None, None], self.covariance, np.nan)
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """(n, d), with NaN on the dates that are not `usable`."""
+        source = self._covariances
+        if isinstance(source, OnRequest) and source.variances is not None:
+            return np.where(self.usable[:, None], source.variances, np.nan)
+        return self.by_asset(lambda block: np.diagonal(block.covariance, axis1=1, axis2=2))
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, index=self.dates, columns=self.columns)
 
+    def blocks(self, dates: np.ndarray | None = None, *, observed: bool = False) -> Iterator[Block]:
+        """Of the `usable` dates, or those where `dates` is true, in no set order.
 
-def loss_name(loss: object, names: tuple[str, ...] = LOSS_NAMES) -> str:
-    """The loss's own spelling, given one in any case."""
-    for name in names:
-        if name.casefold() == str(loss).casefold().replace("-", "").replace("_", ""):
-            return name
-    raise InputError(f"The loss must be one of {', '.join(names)}, not {loss!r}.")
-
-
-def loss_table(
-    predictions: Predictions, log_densities: np.ndarray | None, proxy: np.ndarray | None
-) -> pd.DataFrame:
-    covariance, residuals = predictions.usable_covariance, predictions.residuals
-    table = {name: loss_series(name, covariance, residuals, realized=proxy) for name in LOSSES}
-    if log_densities is not None:
-        table[LOG_SCORE] = np.where(np.isnan(table["MAE"]), np.nan, -log_densities)
-    return pd.DataFrame(table, index=predictions.dates)
-
-
-def realized_on(
-    predictions: Predictions, realized: Table | None, lengths: set[int]
-) -> np.ndarray | None:
-    """The realised covariances of the dates. An array must end on the last, as the data do."""
-    if realized is None:
-        return None
-    dates, columns = predictions.dates, predictions.columns
-    shape = (len(dates), len(columns), len(columns))
-    if isinstance(realized, pd.DataFrame) and realized.index.nlevels == 2:
-        try:
-            realized = realized.loc[pd.MultiIndex.from_product([dates, columns]), columns]
-        except KeyError:
-            raise DataError(
-                "realized must have a row for each date and column of the forecasts, from "
-                f"{label(dates[0])} to {label(dates[-1])}, and the same columns."
-            ) from None
-        return as_floats("realized", realized, finite=False).reshape(shape)
-    matrices = as_floats("realized", realized, finite=False)
-    if len(columns) == 1 and matrices.ndim in (1, 2) and matrices.size == len(matrices):
-        matrices = matrices.reshape(-1, 1, 1)
-    if matrices.shape[1:] != shape[1:] or len(matrices) not in lengths | {len(dates)}:
-        raise DataError(
-            f"realized has the shape {matrices.shape}. Give a matrix for each row of the data, "
-            f"{(max(lengths), *shape[1:])}, or for each date that is forecast, {shape}."
+        With `observed`, an asset whose return is missing is left out of that date.
+        """
+        assets = self.listed & ~np.isnan(self.returns) if observed else self.listed
+        wanted: np.ndarray = np.flatnonzero(
+            (self.usable if dates is None else dates) & assets.any(1)
         )
-    return matrices[-len(dates) :]
+        source = self._covariances
+        if isinstance(source, OnRequest):
+            for date, matrix in zip(wanted.tolist(), source.make(wanted.tolist()), strict=True):
+                own = np.flatnonzero(assets[date])
+                among = matrix if len(own) == len(matrix) else matrix[np.ix_(own, own)]
+                yield Block(np.array([date]), own, among[None])
+            return
+        patterns = pd.factorize(np.array([each.tobytes() for each in assets[wanted]], object))[0]
+        size = max(ENTRIES_PER_BLOCK // source[0].size, 1)
+        for pattern in range(patterns.max(initial=-1) + 1):
+            alike = wanted[patterns == pattern]
+            own = np.flatnonzero(assets[alike[0]])
+            for some in np.split(alike, range(size, len(alike), size)):
+                yield Block(some, own, source[np.ix_(some, own, own)])
+
+    def each_block(
+        self, use: Callable[[Block], None], dates: np.ndarray | None = None, observed: bool = False
+    ) -> None:
+        """Call `use` on each of `blocks`, from several threads if they are costly to make."""
+        source, wanted = self._covariances, self.usable if dates is None else dates
+        owners = source.owners if isinstance(source, OnRequest) else np.zeros(len(wanted), int)
+        # Enough groups to keep the cores busy, since each looks through all the dates.
+        groups = owners // max(len(np.unique(owners)) // 64, 1)
+
+        def of_group(group: int) -> None:
+            for block in self.blocks(wanted & (groups == group), observed=observed):
+                use(block)
+
+        parallel_map(of_group, np.unique(groups[wanted]).tolist())
+
+    def by_date(
+        self,
+        figure: Callable[[Block], np.ndarray],
+        dates: np.ndarray | None = None,
+        *,
+        width: int | None = None,
+        observed: bool = False,
+    ) -> np.ndarray:
+        """A number for each date, or `width` of them, and NaN for the dates left out."""
+        table = np.full(len(self.dates) if width is None else (len(self.dates), width), np.nan)
+        self.each_block(
+            lambda block: table.__setitem__(block.dates, figure(block)), dates, observed
+        )
+        return table
+
+    def by_asset(
+        self,
+        figure: Callable[[Block], np.ndarray],
+        dates: np.ndarray | None = None,
+        *,
+        observed: bool = False,
+    ) -> np.ndarray:
+        """A number for each date and asset, and NaN for those left out."""
+        table = np.full(self.mean.shape, np.nan)
+
+        def fill(block: Block) -> None:
+            table[np.ix_(block.dates, block.assets)] = figure(block)
+
+        self.each_block(fill, dates, observed)
+        return table
+
+    def only(self, dates: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The mask of the `usable` among these dates."""
+        return self.usable & np.isin(np.arange(len(self.dates)), dates)
+
+    def covers(self, holdings: np.ndarray) -> np.ndarray:
+        """Whether each date has weights, and a forecast for all that they hold."""
+        return self.usable & (np.isfinite(holdings) & (self.listed | (holdings == 0))).all(1)
 
 
 def report_left_out(kept: np.ndarray, dates: pd.Index, *, stacklevel: int = 3) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal
@@ -13,24 +14,27 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.traits import trait
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
-from mgarchjax.data.regressors import ByAsset, Given, Regressors
-from mgarchjax.data.wording import label, quoted
-from mgarchjax.errors import ConvergenceWarning, DataWarning, ModelError
+from mgarchjax.data.regressors import ByAsset, Given, Regressors, warn_of_constant_regressors
+from mgarchjax.data.universe import members_of
+from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays, Estimates
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
+from mgarchjax.estimation.windows import Chains
 from mgarchjax.execution.cluster import check_client
 from mgarchjax.execution.extension import carry_over, check_room, starting_from
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.forecast import Forecast
+from mgarchjax.results.narrowing import among
 from mgarchjax.results.out_of_sample import OutOfSample
 from mgarchjax.results.predictions import Predictions
 from mgarchjax.results.risk.forecaster import RiskForecaster
+from mgarchjax.results.risk.holdings import Holdings
 from mgarchjax.results.scenarios import FittedLaw, Stretch
 from mgarchjax.runtime.lanes import Lanes
 
@@ -74,18 +78,33 @@ class Rolling(OutOfSample):
 
     @property
     def params(self) -> pd.DataFrame:
-        return pd.DataFrame(self._arrays["theta"], index=self._refit_dates, columns=self._labels)
+        return self._by_parameter(self._arrays["theta"])
 
     @property
     def stderr(self) -> pd.DataFrame:
         """Robust standard errors, NaN where a parameter is fixed, on a bound or not identified."""
         if "stderr" not in self._arrays:
             raise ModelError("This run has no standard errors. Pass stderr=True to mg.rolling.")
-        return pd.DataFrame(self._arrays["stderr"], index=self._refit_dates, columns=self._labels)
+        return self._by_parameter(self._arrays["stderr"])
 
     @property
     def loglik(self) -> pd.Series:
-        return pd.Series(self._arrays["loglik"], index=self._refit_dates, name="loglik")
+        """The full likelihood of each window. A composite run computes it only now."""
+        return pd.Series(self._logliks, index=self._refit_dates, name="loglik")
+
+    @cached_property
+    def _logliks(self) -> np.ndarray:
+        return self._arrays["loglik"] if "loglik" in self._arrays else self._law.logliks()
+
+    def _by_parameter(self, values: np.ndarray) -> pd.DataFrame:
+        if "universe" in self._arrays:
+            values = np.where(self._plan.of_absent(self._arrays["universe"]), np.nan, values)
+        return pd.DataFrame(values, index=self._refit_dates, columns=self._labels)
+
+    @property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        everything = np.ones((self._schedule.refits, self._plan.dim), bool)
+        return self._schedule.ends, self._arrays.get("universe", everything)
 
     @property
     def converged(self) -> pd.Series:
@@ -100,20 +119,25 @@ class Rolling(OutOfSample):
 
     @cached_property
     def latest_fit(self) -> Fit:
-        """The fit that would forecast the row after the data, refitted first if that is due."""
+        """The fit that would forecast the row after the data, refitted first if that is due.
+
+        It has only the assets of its universe.
+        """
         schedule, end = self._schedule, int(self._schedule.ends[-1])
-        estimates = self._estimates.at(-1)
+        estimates, members = self._estimates.at(-1), self._members[1][-1]
         if end + schedule.step == schedule.rows:
             end, longer = schedule.rows, replace(schedule, rows=schedule.rows + 1)
-            job = starting_from(Refits(self._plan, longer), estimates.theta)
-            last = range(schedule.refits, longer.refits)
-            chains = longer.cut(self._panel.values, self._exog.values, last)
-            estimates = Estimates.of(job.run(Lanes(), chains)).at(0)
+            job = Refits(self._plan, longer, like=frozenset(self._arrays))
+            chains = self._cut(self._panel, self._exog, longer)(
+                range(schedule.refits, longer.refits)
+            )
+            results = starting_from(job, estimates.theta).run(Lanes(), chains)
+            estimates, members = Estimates.of(results).at(0), results.get("universe", [members])[0]
         first = 0 if schedule.expanding else end - schedule.window
         panel, exog = self._panel.rows_from(first), self._exog.rows_from(first)
         if end < schedule.rows:
             estimates.loglik = None
-        fit = Fit(self._plan, panel, exog, estimates, end - first)
+        fit = among(members, Fit(self._plan, panel, exog, estimates, end - first))
         if not np.isfinite(estimates.theta).all():
             raise ModelError(f"The last window failed, so nothing can be forecast: {fit.status}.")
         if not fit.converged:
@@ -129,7 +153,10 @@ class Rolling(OutOfSample):
         correlation_exog: Table | None = None,
     ) -> Forecast:
         """Forecasts for the `h` rows after the data, from `latest_fit`."""
-        return self.latest_fit.forecast(h, **Given(correlation_exog, variance_exog, exog)._asdict())
+        ahead = self.latest_fit.forecast(
+            h, **Given(correlation_exog, variance_exog, exog)._asdict()
+        )
+        return ahead._placed(np.isin(self._panel.names, self.latest_fit._panel.names))
 
     def update(
         self,
@@ -138,30 +165,41 @@ class Rolling(OutOfSample):
         exog: Table | None = None,
         variance_exog: ByAsset | None = None,
         correlation_exog: Table | None = None,
+        universe: pd.DataFrame | None = None,
         progress: bool | None = None,
         executor: "Client | None" = None,
         device: Literal["cpu", "gpu"] | None = None,
     ) -> "Rolling":
         """A new run that goes on through later rows. Only the new windows are refitted.
 
-        The other arguments are those of `mg.rolling`.
+        The other arguments are those of `mg.rolling`. A table of membership goes on from its last
+        row, unless `universe` gives later ones.
         """
         panel, regressors = extended(
-            self._panel, self._exog, rows, Given(correlation_exog, variance_exog, exog)
+            self._panel, self._exog, rows, Given(correlation_exog, variance_exog, exog), universe
         )
         self._plan.check_signs(regressors.values, regressors.names)
         schedule = replace(self._schedule, rows=len(panel.values))
-        check_room(schedule, self._plan)
+        stderr, like = "stderr" in self._arrays, frozenset(self._arrays)
+        job = Refits(self._plan, schedule, stderr, like, device=device)
+        check_room(job)
         if executor is not None:
             check_client(executor)
         ledger, known = Ledger(schedule.refits), self._schedule.refits
         ledger.keep(slice(known), self._arrays)
-        cut = partial(schedule.cut, panel.values, regressors.values)
-        job = Refits(self._plan, schedule, "stderr" in self._arrays, device=device)
+        cut = self._cut(panel, regressors, schedule)
         ledger.complete(carry_over(job, ledger, cut, self._schedule.rows), cut, executor, progress)
         updated = Rolling(self._plan, schedule, panel, regressors, ledger.arrays)
         updated._warn_of_faults(known)
         return updated
+
+    def _cut(self, panel: Panel, exog: Regressors, longer: Schedule) -> Callable[[range], Chains]:
+        """For a schedule that goes on from this run's."""
+        new = slice(self._schedule.refits, None)
+        members = members_of(panel, longer.firsts[new], longer.ends[new])
+        if members is not None:
+            members = np.vstack([self._arrays["universe"], members])
+        return partial(longer.cut, panel.values, exog.values, members=members)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results and their data to one file, which `mg.load` opens."""
@@ -181,27 +219,19 @@ class Rolling(OutOfSample):
             "refits",
             lambda place: f"whose window ends at {self._refit_dates[first + place]}",
         )
-        self._warn_of_constant_regressors(refits)
-        later = self._by_origin("covariance")[first * self._schedule.step :, 0]
-        warn_of_forecasts(self.model, later)
-
-    def _warn_of_constant_regressors(self, refits: np.ndarray) -> None:
-        ends = self._schedule.ends[refits]
-        firsts = 0 * ends if self._schedule.expanding else ends - self._schedule.window
-        for name, use, values in zip(self._exog.names, self._exog.uses, self._exog.values.T, strict=True):
-            changes = np.cumsum(np.diff(values, prepend=values[0]) != 0)
-            constant = changes[ends - 1] == changes[firsts]
-            if constant.any() and use.keyword != "exog":
-                warnings.warn(
-                    f"The regressor {quoted(name)} is constant in {constant.sum()} of {len(ends)} "
-                    f"windows, the first ending at {label(self._panel.index[ends[constant][0] - 1])}. "
-                    "Its effect cannot be estimated there, and is set to zero.",
-                    DataWarning,
-                    stacklevel=4,
-                )
+        firsts, ends = self._schedule.firsts[refits], self._schedule.ends[refits]
+        warn_of_constant_regressors(self._exog, firsts, ends)
+        if "covariance" in self._arrays:
+            later = self._by_origin("covariance")[first * self._schedule.step :, 0]
+            warn_of_forecasts(self.model, later)
 
     def _ahead(self, steps: int, given: Given = Given()) -> RiskForecaster:
         return self.latest_fit._ahead(steps, given)
+
+    def _holdings_ahead(self, ahead: RiskForecaster, weights: Holdings) -> np.ndarray:
+        if "universe" in self._arrays:
+            return self.latest_fit._holdings_ahead(ahead, weights)
+        return super()._holdings_ahead(ahead, weights)
 
     def _predict(self, horizon: int) -> Predictions:
         if horizon > self._schedule.horizon:
@@ -210,23 +240,30 @@ class Rolling(OutOfSample):
                 f"Pass horizon={horizon} to mg.rolling."
             )
         origins = (slice(self._schedule.targets - horizon + 1), horizon - 1)
-        mean, covariance = (self._by_origin(name)[origins] for name in ("mean", "covariance"))
-        return Predictions.of_last_rows(self._panel, mean, covariance)
+        mean = self._by_origin("mean")[origins]
+        if "covariance" in self._arrays:
+            return Predictions.of_last_rows(
+                self._panel, mean, self._by_origin("covariance")[origins]
+            )
+        variances = self._by_origin("variance") if horizon == 1 else None
+        covariances = self._law.on_request(len(mean), horizon, variances)
+        return Predictions.of_last_rows(self._panel, mean, covariances)
 
-    @property
+    @cached_property
     def _log_densities(self) -> np.ndarray:
-        return self._by_origin("log_score")
+        return (
+            self._by_origin("log_score") if "log_score" in self._arrays else self._law.log_scores()
+        )
 
     @cached_property
     def _law(self) -> FittedLaw:
         schedule = self._schedule
+        windows = (self._arrays["theta"], schedule.firsts, *self._members)
         stretches = [
             Stretch(
-                theta,
-                range(0 if schedule.expanding else end - schedule.window, end),
-                range(end, min(end + schedule.step, schedule.rows)),
+                theta, range(first, end), range(end, min(end + schedule.step, schedule.rows)), own
             )
-            for theta, end in zip(self._arrays["theta"], schedule.ends, strict=True)
+            for theta, first, end, own in zip(*windows, strict=True)
         ]
         data = (self._panel.values, self._exog.values)
         return FittedLaw(self._plan, *data, schedule.length, stretches)

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -12,19 +12,23 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from mgarchjax.core.filtering import total_loglik
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.simulation import Observer, has_whole_paths, nothing
+from mgarchjax.core.traits import Guarantees, trait
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import filter_outputs, origins
 from mgarchjax.estimation.origins import Knowledge
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction, pad_rows, padded_length
 from mgarchjax.results.noise import Keys, Noise, Resampled, Spherical, batches
+from mgarchjax.results.predictions import OnRequest
 from mgarchjax.runtime.threads import core_count, parallel_map
 
 # The rows in each such block of the data share their normal draws.
 _ROWS_SHARING_NOISE = 8
 _BATCHES_A_CORE = 4
+_MOST_BYTES_KEPT, _BYTES_OF_OVERHEAD = 2**29, 1000
 _DRAWS_FOR_QUANTILES = 200_000
 
 
@@ -56,11 +60,19 @@ class Scenarios(abc.ABC):
         """The residuals of the date's window, each whitened by its own Cholesky factor."""
 
     def replayed(
-        self, date: int, weights: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+        self,
+        date: int,
+        weights: np.ndarray,
+        mean: np.ndarray,
+        among: np.ndarray,
+        assets: np.ndarray,
     ) -> np.ndarray:
-        """The portfolio's return had each of `innovations` come under the date's forecast."""
-        loadings = weights @ np.linalg.cholesky(covariance)
-        return weights @ mean + self.innovations(date) @ loadings
+        """The portfolio's return had each of `innovations` come under the date's forecast.
+
+        `among` is the covariance of the `assets` that have one.
+        """
+        loadings = weights[assets] @ np.linalg.cholesky(among)
+        return weights[assets] @ mean[assets] + self.innovations(date)[:, assets] @ loadings
 
     @abc.abstractmethod
     def portfolio_paths(
@@ -73,12 +85,24 @@ class Scenarios(abc.ABC):
         """The law of the rows after the data, and the first one's mean and covariance."""
 
 
+def completed(innovations: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Put draws from each asset's own record in its holes, and zeros for those not listed."""
+    if not (holes := np.isnan(innovations)).any():
+        return innovations
+    whole, random = np.where(holes, 0, innovations), np.random.default_rng(0)
+    for asset in np.flatnonzero(holes.any(0) & listed):
+        own = holes[:, asset]
+        whole[own, asset] = random.choice(innovations[~own, asset], own.sum())
+    return whole
+
+
 class Stretch(NamedTuple):
-    """Estimates, the rows that they were made from, and the rows that they forecast."""
+    """Estimates, the rows and assets that they were made from, and the rows that they forecast."""
 
     theta: np.ndarray
     estimated_on: range
     serves: range
+    members: np.ndarray | bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +130,8 @@ class FittedLaw(Scenarios):
         if (rows := kept.get(owner)) is None:
             stretch = self.stretches[owner]
             rows = self._evaluate(origins.whitened_residuals, stretch)[: len(stretch.estimated_on)]
+            if self.plan.model._inputs.holes:
+                rows = completed(rows, ~np.isnan(rows).all(0))
             kept.clear()
             kept[owner] = rows
         return rows
@@ -119,6 +145,32 @@ class FittedLaw(Scenarios):
             noise = self.noise(list(block), simulation)
             for parts in zip(*self._each_batch(block, noise, simulation, holdings), strict=True):
                 yield np.concatenate([returns for returns, _ in parts])
+
+    def on_request(self, count: int, steps: int, variances: np.ndarray | None) -> OnRequest:
+        """The covariances that were forecast `steps` rows ahead from the first `count` dates."""
+
+        def make(dates: Sequence[int]) -> Iterator[np.ndarray]:
+            for date, known in zip(dates, self._walk(dates), strict=True):
+                yield origins.covariance_ahead(
+                    self.shape, known, self.exog[self._row(date) :][:steps]
+                )
+
+        definite = trait(self.plan.model, Guarantees).always_definite
+        return OnRequest(make, self._owners[:count], definite, variances)
+
+    def log_scores(self) -> np.ndarray:
+        def of_stretch(stretch: Stretch) -> list[float]:
+            dates = range(stretch.serves.start - self._row(0), stretch.serves.stop - self._row(0))
+            return [
+                origins.log_score(self.shape, known, self._seen(stretch, row), self.exog[row, None])
+                for row, known in zip(stretch.serves, self._walk(dates), strict=True)
+            ]
+
+        return np.concatenate(parallel_map(of_stretch, self.stretches))
+
+    def logliks(self) -> np.ndarray:
+        """Of each stretch's own window."""
+        return np.array(parallel_map(partial(self._evaluate, total_loglik), self.stretches))
 
     def onward(self, exog: np.ndarray) -> tuple["FittedLaw", np.ndarray, np.ndarray]:
         law = self.past_the_end(exog)
@@ -221,19 +273,37 @@ class FittedLaw(Scenarios):
         first = stretch.estimated_on.start
         seen, estimated = np.ones(stretch.serves.start - first), np.ones(len(stretch.estimated_on))
         rows = slice(first, first + max(len(seen), len(estimated)))
-        fields = (self.returns[rows], self.exog[rows], seen, estimated)
+        fields = (self._seen(stretch, rows), self.exog[rows], seen, estimated)
         sample = Sample._make(pad_rows(field, self.length) for field in fields)
         return filter_outputs.evaluate(function, self.plan.model, stretch.theta, sample, *args)
+
+    def _seen(self, stretch: Stretch, rows: int | slice) -> np.ndarray:
+        return np.where(stretch.members, self.returns[rows], np.nan)
+
+    @cached_property
+    def _kept(self) -> dict[int, Knowledge]:
+        return {}
+
+    def _known_after(self, owner: int) -> Knowledge:
+        """At the end of a stretch's window. The first few are kept, as a wide filter is dear."""
+        if (known := self._kept.get(owner)) is None:
+            stretch = self.stretches[owner]
+            upcoming = self.exog[stretch.serves.start]
+            known = Knowledge(
+                stretch.theta, *self._evaluate(origins.moments_and_states, stretch, upcoming)
+            )
+            size = sum(leaf.nbytes + _BYTES_OF_OVERHEAD for leaf in jax.tree.leaves(known))
+            if (len(self._kept) + 1) * size <= _MOST_BYTES_KEPT:
+                self._kept[owner] = known
+        return known
 
     def _walk(self, dates: Sequence[int]) -> Iterator[Knowledge]:
         """What the model knew before each date."""
         for owner, served in groupby(dates, self._owners.__getitem__):
             stretch = self.stretches[owner]
-            reached = stretch.serves.start
-            parts = self._evaluate(origins.moments_and_states, stretch, self.exog[reached])
-            known = Knowledge(stretch.theta, *parts)
+            reached, known = stretch.serves.start, self._known_after(owner)
             for date in served:
                 for row in range(reached, reached := self._row(date)):
                     exog = self.exog[row : row + 2]
-                    known = origins.seen(self.shape, known, self.returns[row], exog)
+                    known = origins.seen(self.shape, known, self._seen(stretch, row), exog)
                 yield known

@@ -83,11 +83,16 @@ def run_plan(plan: Plan, panel: Panel, regressors: Regressors) -> Fit:
 
 
 def checked_data(
-    model: Model, returns: Table, given: Given = Given(), missing: Missing = None
+    model: Model,
+    returns: Table,
+    given: Given = Given(),
+    missing: Missing = None,
+    *,
+    wide: bool = False,
 ) -> tuple[Panel, Regressors]:
     check_model(model)
     panel = as_panel(returns, missing)
-    if panel.values.shape[0] < panel.values.shape[1] and not trait(model, Guarantees).shrunk:
+    if len(panel.values) < len(panel.names) and not (wide or trait(model, Guarantees).shrunk):
         # A transposed array must be named as such, before the model objects to its width.
         check_estimable(panel, min_rows=1)
     return panel, regressors_for(panel, given)

@@ -6,8 +6,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 from mgarchjax.core.contract import Model
+from mgarchjax.core.traits import Guarantees, trait
 from mgarchjax.data.panel import Missing, Table
 from mgarchjax.data.regressors import ByAsset, Given
+from mgarchjax.data.universe import Choice, check_windows, members_of, with_universe
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.execution.cluster import check_client
@@ -16,7 +18,7 @@ from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
 from mgarchjax.results.rolling import Rolling
-from mgarchjax.runs.fitting import check_sample, checked_data
+from mgarchjax.runs.fitting import check_model_data, checked_data
 from mgarchjax.storage.checkpoint import open_checkpoint
 
 if TYPE_CHECKING:
@@ -47,10 +49,12 @@ def rolling(
     variance_exog: ByAsset | None = None,
     correlation_exog: Table | None = None,
     missing: Missing = None,
+    universe: Choice = None,
+    min_rows: int | None = None,
 ) -> Rolling:
     """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later row.
 
-    Nothing about a window comes from a later row. From `method` on, the arguments are `fit`'s.
+    Nothing about a window comes from a later row. From `method` to `missing`, see `fit`.
 
     Args:
         window: The rows in each window, or in the first if `expanding`.
@@ -64,30 +68,44 @@ def rolling(
         executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
         device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
         lanes: At most how many searches go under one `vmap`. `None` suits the device.
+        universe: Let each refit choose its assets. "listed" takes those with a return on the
+            window's last row; a frame of true and false, by date and asset, those true by then.
+        min_rows: The returns that such an asset must have in the window. By default half of it.
     """
     panel, regressors = checked_data(
-        model, returns, Given(correlation_exog, variance_exog, exog), missing
+        model,
+        returns,
+        Given(correlation_exog, variance_exog, exog),
+        missing,
+        wide=universe is not None,
     )
-    plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
     schedule = Schedule(len(panel.values), window, step, horizon, bool(expanding))
-    check_sample(plan, panel, regressors)
-    if window < plan.fewest_rows:
+    panel = with_universe(panel, universe, min_rows, window)
+    plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
+    shrunk = trait(model, Guarantees).shrunk
+    check_windows(panel, schedule.firsts, schedule.ends, plan.fewest_rows, shrunk)
+    check_model_data(plan, panel, regressors)
+    members = members_of(panel, schedule.firsts, schedule.ends)
+    fewest = plan.fewest_rows if members is None else plan.rows_for(members.sum(1).max())
+    if window < fewest:
+        remedy = " With shrinkage it may have more assets than rows." * (fewest > plan.rows_for(0))
         raise DataError(
-            f"window={window} has too few rows: {model!r} needs at least {plan.fewest_rows}."
+            f"window={window} has too few rows: {model!r} needs at least {fewest}.{remedy}"
         )
-    check_room(schedule, plan)
     job = Refits(plan, schedule, bool(stderr), lanes=lanes, device=device)
+    check_room(job)
     if executor is not None:
         check_client(executor)
 
-    ledger, cut = Ledger(schedule.refits), partial(schedule.cut, panel.values, regressors.values)
+    ledger = Ledger(schedule.refits)
+    cut = partial(schedule.cut, panel.values, regressors.values, members=members)
     if checkpoint is None:
         ledger.complete(job, cut, executor, progress)
     else:
         with open_checkpoint(checkpoint, plan, schedule, job.stderr, panel, regressors) as log:
-            plan, job = log.plan, replace(job, plan=log.plan)
             for windows, results in log.finished():
                 ledger.keep(windows, results)
+            plan, job = log.plan, replace(job, plan=log.plan, like=frozenset(ledger.arrays))
             if log.rows < schedule.rows:
                 job = carry_over(job, ledger, cut, log.rows)
                 log.renew(ledger.finished(schedule))

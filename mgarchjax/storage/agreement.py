@@ -54,18 +54,27 @@ def gives_refits(
     model: Model, schedule: Schedule, panel: Panel, exog: Panel, first: int, results: Arrays
 ) -> bool:
     """`results` are those of the windows from `first` on. The first with a fit is checked."""
-    fitted = np.flatnonzero(np.isfinite(results["loglik"]))
+    fitted = np.flatnonzero(np.isfinite(results["theta"]).all(1))
     if not users_parts(model) or not len(fitted):
         return True
     place = fitted[0]
-    end = schedule.ends[first + place]
-    rows = slice(0 if schedule.expanding else end - schedule.window, end)
-    fields = (panel.values[rows], exog.values[rows], *np.ones((2, rows.stop - rows.start)))
+    end, members = schedule.ends[first + place], results.get("universe", {place: True})[place]
+    rows = slice(schedule.firsts[first + place], end)
+    returns = np.where(members, panel.values[rows], np.nan)
+    fields = (returns, exog.values[rows], *np.ones((2, len(returns))))
     sample = Sample._make(pad_rows(field, schedule.length) for field in fields)
     ahead = pad_rows(exog.values[end:], schedule.horizon)
     now = filter_outputs.evaluate(_figures, model, results["theta"][place], sample, ahead)
     # Forecasts for rows past the end of the data are padding.
     steps = slice(schedule.rows - end)
-    saved = {name: results[name][place, 0, steps] for name in ("mean", "covariance")}
-    now |= {name: now[name][steps] for name in saved}
-    return agree(saved | {"loglik": results["loglik"][place]}, now, searched=True)
+    saved: Arrays = {
+        name: results[name][place, 0, steps] for name in ("mean", "covariance") if name in results
+    }
+    if "variance" in results:
+        saved["covariance"], now["covariance"] = (
+            results["variance"][place, :1],
+            now["covariance"][:1].diagonal(0, 1, 2),
+        )
+    now |= {name: np.where(np.isnan(saved[name]), np.nan, now[name][steps]) for name in saved}
+    saved |= {"loglik": results["loglik"][place]} if "loglik" in results else {}
+    return agree(saved, now, searched=True)

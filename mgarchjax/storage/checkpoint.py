@@ -42,7 +42,7 @@ _SECONDS_BETWEEN_SYNCS = 5.0
 class Checkpoint:
     """An open checkpoint. Read all of `finished` before the first `add`.
 
-    If the data have grown since it had `rows` rows, `renew` it first. The run goes on with its `plan`.
+    If the data have grown since it had `rows` rows, `renew` it first. The run takes its `plan`.
     """
 
     def __init__(

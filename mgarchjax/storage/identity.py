@@ -23,7 +23,7 @@ from mgarchjax.runtime.tracing import standard_settings
 from mgarchjax.storage.archive import Document
 from mgarchjax.storage.descriptions import as_text, describes
 from mgarchjax.storage.records import encode_windows
-from mgarchjax.storage.sections import encode_settings, labels_of
+from mgarchjax.storage.sections import encode_form, encode_settings, labels_of
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -37,7 +37,7 @@ def identity_of(
     """All that the numbers depend on. The dates, the lanes and the machines are not part of it."""
     solver, labels = plan.solver, labels_of(plan, panel, exog)
     return {
-        "returns": _fingerprint(panel) | {"holes": panel.holes},
+        "returns": _fingerprint(panel) | encode_form(panel),
         "exog": _fingerprint(exog) | {"uses": [list(use) for use in exog.uses]},
         "settings": encode_settings(plan, labels),
         "limits": _limits(plan, labels) if users_parts(plan.model) else None,
@@ -57,6 +57,8 @@ def differences(
     ]
     if not found and saved["exog"]["uses"] != now["exog"]["uses"]:
         found.append("the regressors came by other keywords")
+    if not _same_universe(saved["returns"]["universe"], now["returns"]["universe"]):
+        found.append("universe or min_rows is another one")
     settings = saved["settings"]
     for name, value in (("model", plan.model), ("method", plan.estimator)):
         if not describes(settings[name], value):
@@ -80,6 +82,15 @@ def differences(
     if not _same_path(saved["optimizer"], now["optimizer"]):
         found.append("optimizer is a different one")
     return found
+
+
+def _same_universe(saved: Document | None, now: Document | None) -> bool:
+    if saved is None or now is None:
+        return saved is now
+    before, after = saved["table"], now["table"]
+    if before is None or after is None:
+        return before is after and saved["min_rows"] == now["min_rows"]
+    return saved["min_rows"] == now["min_rows"] and np.array_equal(before, after[: len(before)])
 
 
 def _limits(plan: Plan, labels: list[str]) -> list[str]:

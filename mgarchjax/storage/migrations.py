@@ -8,7 +8,7 @@ from mgarchjax.core.contract import Model
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
     if document["version"] < 2 and "settings" in document:
-        document["returns"]["holes"] = False
+        document["returns"] |= {"holes": False, "universe": None}
         document["exog"]["uses"] = [["exog", None] for _ in document["exog"]["names"]]
         fields = document["settings"]["model"]["fields"]
         if fields.get("centred") is True and "asymmetric" in fields:

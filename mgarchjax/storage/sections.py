@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mgarchjax.core.contract import Model
-from mgarchjax.data.panel import Panel
+from mgarchjax.data.panel import Panel, Universe
 from mgarchjax.data.regressors import Regressors, Use
 from mgarchjax.errors import StorageError
 from mgarchjax.estimation.estimates import DETAILS
@@ -36,7 +36,7 @@ def labels_of(plan: Plan, panel: Panel, exog: Panel) -> list[str]:
 
 def encode_inputs(plan: Plan, panel: Panel, exog: Regressors) -> Document:
     return {
-        "returns": _encode_panel(panel) | {"holes": panel.holes},
+        "returns": _encode_panel(panel) | encode_form(panel),
         "exog": _encode_panel(exog, shares_index=exog.index is panel.index)
         | {"uses": [list(use) for use in exog.uses]},
         "settings": encode_settings(plan, labels_of(plan, panel, exog)),
@@ -141,6 +141,10 @@ def _decode_model(settings: Document, given: Model | type[Model] | None) -> Mode
     return given
 
 
+def encode_form(panel: Panel) -> Document:
+    return {"holes": panel.holes, "universe": panel.universe and panel.universe._asdict()}
+
+
 def _encode_panel(panel: Panel, shares_index: bool = False) -> Document:
     return {
         "values": panel.values,
@@ -157,4 +161,6 @@ def _decode_panel(saved: Document, returns: Panel | None = None) -> Panel:
     shapes = {saved["values"].shape, (len(index), len(columns)), (rows, len(saved["names"]))}
     if len(shapes) > 1 or not (returns or saved["values"].size):
         raise ValueError("the data and their labels differ in shape")
-    return Panel(saved["values"], tuple(saved["names"]), index, columns, saved.get("holes", False))
+    universe = Universe(**saved["universe"]) if saved.get("universe") else None
+    names, holes = tuple(saved["names"]), saved.get("holes", False)
+    return Panel(saved["values"], names, index, columns, holes, universe)

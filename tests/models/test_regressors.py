@@ -50,7 +50,9 @@ def test_the_likelihood_and_the_forecasts_are_those_of_a_plain_loop(yen):
     shocks, variances = plain_garch(FX["JPY"].to_numpy()[:1000], x[:1001], theta)
     assert theta["xi"] > 0.001
     assert yen.loglik == pytest.approx(normal_loglik(shocks, variances), abs=1e-6)
-    second = theta["omega"] + x[1001] @ theta["xi"] + (theta["alpha1"] + theta["beta1"]) * variances[-1]
+    second = (
+        theta["omega"] + x[1001] @ theta["xi"] + (theta["alpha1"] + theta["beta1"]) * variances[-1]
+    )
     ahead = yen.forecast(2, variance_exog=x[1000:1002]).covariance.ravel()
     assert_allclose(ahead, [variances[-1], second], rtol=1e-10)
 
@@ -80,7 +82,9 @@ def test_a_rolling_run_reads_each_rows_own_regressor_and_no_later_one(yen, tmp_p
     rise = 5 * roll.params["xi[GBP week,JPY]"].iloc[5]
     assert (moved.covariance[5] - roll.covariance[5]).item() == pytest.approx(rise)
 
-    mg.rolling(mg.GARCH(), FX["JPY"][:1005], window=1000, variance_exog=x[:1005]).save(tmp_path / "r")
+    mg.rolling(mg.GARCH(), FX["JPY"][:1005], window=1000, variance_exog=x[:1005]).save(
+        tmp_path / "r"
+    )
     updated = mg.load(tmp_path / "r").update(FX["JPY"][1005:1010], variance_exog=x[1005:1010])
     assert_allclose(updated.covariance, roll.covariance, rtol=1e-3)
 
@@ -164,7 +168,9 @@ def test_a_premium_agrees_with_arch_and_with_a_plain_loop(kind, power):
     expected = theta["mu"] + theta["lambda"] * variances[-1] ** power
     assert fit.forecast(1).mean.item() == pytest.approx(expected)
 
-    peer = ARCHInMean(returns, volatility=GARCH(), form=kind[:3]).fit(disp="off", backcast=returns.var())
+    peer = ARCHInMean(returns, volatility=GARCH(), form=kind[:3]).fit(
+        disp="off", backcast=returns.var()
+    )
     assert (np.abs(fit.params.to_numpy() - peer.params.to_numpy()) < 0.1 * peer.std_err).all()
     decimals = mg.fit(mg.GARCH(in_mean=kind), returns / 100)
     assert_allclose(100 * decimals.volatility, fit.volatility, rtol=1e-5)
@@ -184,9 +190,13 @@ def simulated_pair(rows, seed):
         returns.append(z * np.sqrt(h) + [0.3 * h[0], 0])
         later = min(row + 1, rows - 1)
         h = [0.1, 0.05 + 0.2 * x[later]] + 0.1 * h * z**2 + 0.8 * h
-        odds = np.expm1(1.0 * storm[later]) / np.linalg.inv(target).sum()
+        odds = np.expm1(1.0 * (storm[later] - storm.mean())) / np.linalg.inv(target).sum()
         q = 0.15 * (target + odds) / (1 + odds) + 0.05 * np.outer(z, z) + 0.8 * q
-    return pd.DataFrame(returns, columns=["A", "B"]), pd.Series(x, name="x"), pd.Series(storm, name="storm")
+    return (
+        pd.DataFrame(returns, columns=["A", "B"]),
+        pd.Series(x, name="x"),
+        pd.Series(storm, name="storm"),
+    )
 
 
 @pytest.mark.slow
@@ -213,7 +223,10 @@ def test_dcc_recovers_each_margins_own_terms_and_a_storm_in_the_correlation(tmp_
     path = [target := z.T @ z / len(z)]
     perfect = np.sqrt(np.outer(target.diagonal(), target.diagonal()))
     for row in range(1, 4000):
-        odds = np.expm1(zeta * storm[row]) / (np.linalg.inv(target) * perfect).sum()
+        odds = (
+            np.expm1(zeta * (storm[row] - storm[:4000].mean()))
+            / (np.linalg.inv(target) * perfect).sum()
+        )
         moved = (target + odds * perfect) / (1 + odds)
         path.append((1 - a - b) * moved + a * np.outer(z[row - 1], z[row - 1]) + b * path[-1])
     expected = np.array(list(map(plain.unit_diagonal, path))) * plain.outers(np.sqrt(variances))
@@ -253,7 +266,7 @@ def test_bekk_moves_the_root_of_its_intercept():
 class Heavy(mg.Model):
     def parameters(self, dim):
         return {
-            "omega": mg.Parameter("column", start=0.1, lower=1e-8, unit=(2,)),
+            "omega": mg.Parameter("column", start=0.1, lower=1e-10, unit=(2,)),
             "xi": mg.Parameter("regressor", start=0.05, lower=0, unit=(-1, 2)),
             "beta": mg.Parameter(start=0.8, lower=0, upper=1),
         }

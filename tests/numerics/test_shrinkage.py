@@ -41,6 +41,9 @@ def nonlinear_by_stieltjes_transform(z):
     c = min(d / n, 1)
     shrunk = [x / abs(1 - c - c * x * stieltjes(x)) ** 2 for x in spectrum]
     shrunk += [1 / ((d / n - 1) * stieltjes(0).real) for _ in range(d - n)]
+    if abs(d / n - 1) < 0.15:
+        tenth = len(spectrum) // 10
+        shrunk[-tenth:] = np.maximum(shrunk[-tenth:], np.median(shrunk[-2 * tenth : -tenth]))
     return vectors.T @ np.diag(shrunk) @ vectors
 
 
@@ -70,6 +73,40 @@ def test_shrinkage_beats_the_sample_matrix(n):
         estimate = shrink(ROWS, first_rows(n))
         assert loss(estimate) < 0.8 * sample
         assert np.linalg.eigvalsh(estimate)[0] > 0.5
+
+
+@pytest.mark.parametrize("n", [39, 40, 41])
+def test_with_as_many_columns_as_rows_nonlinear_does_as_well_as_linear(n):
+    random, truth = (
+        np.random.default_rng(n),
+        0.7 * np.eye(40) + 0.3 * np.outer(SPECTRUM, SPECTRUM) ** 0.3,
+    )
+
+    def variance(shrink, z):
+        weights = np.linalg.solve(shrink(z, first_rows(n)), np.ones(40))
+        return weights @ truth @ weights / weights.sum() ** 2
+
+    samples = random.multivariate_normal(np.zeros(40), truth, (30, 120))
+    linear, nonlinear = (
+        np.mean([variance(each, z) for z in samples]) for each in (LINEAR, NONLINEAR)
+    )
+    assert nonlinear < linear
+
+
+@pytest.mark.parametrize("shrink", [linear_shrinkage, nonlinear_shrinkage])
+@pytest.mark.parametrize("n", [120, 25])
+def test_a_column_without_data_takes_no_part(shrink, n):
+    z = ROWS / np.sqrt(np.mean(ROWS[:n] ** 2, axis=0))
+    wider = jax.jit(shrink, static_argnums=2)(
+        np.insert(z, [3, 3, 20], np.nan, axis=1), first_rows(n), True
+    )
+    kept = np.delete(np.arange(43), [3, 4, 22])
+    if shrink is linear_shrinkage and n < 40:
+        assert_allclose(wider[np.ix_(kept, kept)], shrink(z, first_rows(n)), atol=2e-3)
+    elif n > 40:
+        assert_allclose(wider[np.ix_(kept, kept)], shrink(z, first_rows(n)), atol=1e-9)
+    assert np.linalg.eigvalsh(wider)[0] > 0.1
+    assert_allclose(wider[3], np.eye(43)[3], atol=1e-9)
 
 
 def test_centred_rows_fewer_than_the_columns_give_a_regular_matrix():

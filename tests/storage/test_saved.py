@@ -54,7 +54,7 @@ def test_a_rolling_result_of_version_1():
 @pytest.mark.parametrize("more", [1, 100])
 def test_a_rolling_result_of_version_1_takes_more_rows(more):
     saved = mg.load(FOLDER / "rolling.mg")
-    returns = FX[saved.volatility.columns][: 1020 + more]
+    returns = FX.set_axis(DATES)[saved.volatility.columns][: 1020 + more]
     updated = saved.update(returns[1020:])
     whole = mg.rolling(mg.DCC(), returns, window=1000, step=7, horizon=2, stderr=True)
     assert updated.params[:3].equals(saved.params)

@@ -3,8 +3,9 @@
 import os
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -82,27 +83,41 @@ def read_returns(
     sheet
         The name of a workbook's sheet, or its position from 0.
     """
-    options = Options(
-        columns=_texts(columns),
-        field=field,
-        asset_column=None if asset_column is None else str(asset_column),
-        kind=kind,
-        missing=missing,
-        na_values=_texts(na_values),
-        dayfirst=dayfirst,
-        date_format=date_format,
-        date_origin=date_origin,
-        decimal=decimal,
-        separator="\t" if separator in ("tab", r"\t") else separator,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    files = _paths(paths)
+    given = {name: value for name, value in locals().items() if name != "paths"}
+    return read_apart(paths, (), **given)[0]
+
+
+def read_apart(
+    paths: PathLike | Iterable[PathLike], apart: tuple[str, ...], **given: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`read_returns`, and the columns `apart` as they stand, which are no assets unless named so.
+
+    The index of the second holds that of the first, even where there are no dates.
+    """
+    given["columns"], given["na_values"] = _texts(given["columns"]), _texts(given["na_values"])
+    if given["asset_column"] is not None:
+        given["asset_column"] = str(given["asset_column"])
+    if given["separator"] in ("tab", r"\t"):
+        given["separator"] = "\t"
+    options = Options(**given)
+    files, kind, missing = _paths(paths), options.kind, options.missing
     file_notes: dict[Path, list[str]] = {path: [] for path in files}
     frames = {path: _read_assets(path, options, file_notes[path]) for path in files}
     frame = join_files(frames)
     notes: list[str] = []
     frame = select_columns(frame, options.columns)
+    others = frame.iloc[:, :0]
+    if apart:
+        named = replace(options, columns=apart)
+        others = select_columns(
+            join_files({path: _read_assets(path, named, []) for path in files}), apart
+        )
+        if not options.columns:
+            frame = frame.drop(columns=others.columns, errors="ignore")
+        if not (rows := frame.notna().any(axis=1)).any():
+            raise DataError("No column is left for the returns. Name the assets with --columns.")
+        # Rows past the last return hold the regressors for a forecast.
+        frame = frame.loc[: rows[::-1].idxmax()]
     frame = without_empty_columns(frame, bool(options.columns), notes)
     decided = kind or decide_kind(frame)
     frame = align(frame, decided, missing, notes)
@@ -112,6 +127,10 @@ def read_returns(
     if isinstance(returns.index, pd.DatetimeIndex):
         returns = returns.set_axis(pd.DatetimeIndex(returns.index, freq=None, name="Date"))
     else:
+        later = others[others.index > returns.index[-1]]
+        before = others[others.index < returns.index[0]].iloc[-1:]
+        others = pd.concat([before, others.reindex(returns.index), later])
+        others.index = pd.RangeIndex(-len(before), len(others) - len(before))
         returns = returns.reset_index(drop=True)
     if decided != "levels":
         note_splits(returns, decided, notes)
@@ -119,7 +138,7 @@ def read_returns(
         notes.append(f"kept {counted(holes, 'missing return')} as NaN")
     # Printed last, so that a refusal is the only line that the user sees.
     _print_notes(file_notes, [*notes, _summary(returns, decided, is_guess=kind is None)])
-    return returns
+    return returns, others.set_axis(list(apart), axis=1)
 
 
 def _texts(values: object) -> tuple[str, ...]:

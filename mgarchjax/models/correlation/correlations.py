@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarchjax.core import filtering, one_row
-from mgarchjax.core.contract import Model
-from mgarchjax.core.inputs import CORRELATION
+from mgarchjax.core.contract import Model, with_inputs
+from mgarchjax.core.inputs import CORRELATION, Inputs
 from mgarchjax.core.linear import affine_states
 from mgarchjax.core.sample import Rows, Sample, Weights
 from mgarchjax.core.traits import SearchHints, SkipsMissing, State
@@ -197,6 +197,8 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
             moments = {"S": linalg.to_correlation(target)}
         else:
             moments = {"S": target_of(residuals, weights, self.shrinkage, holes)}
+        if self._inputs.correlation:
+            moments["usual"] = theta[CORRELATION]
         if holes:
             moments["listed"] = incomplete.has_data(residuals, weights) * 1.0
         if self.asymmetric:
@@ -210,10 +212,11 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         self, theta: Params, diagonals: tuple[Vector, ...], rows: Rows, weights: Weights
     ) -> Rows:
         """√diag(Qₜ) zₜ. With a unit target, an entry of the diagonal needs no other column."""
-        params = filtering.with_derived(self, theta, {"S": jnp.ones((1, 1), rows.dtype)})
+        alone = with_inputs(self, Inputs(holes=self._inputs.holes))
+        params = filtering.with_derived(alone, theta, {"S": jnp.ones((1, 1), rows.dtype)})
 
         def of_column(first: Pending, column: Rows) -> Array:
-            return filtering.states_before(self, params, first, column, weights)[0][:, 0, 0]
+            return filtering.states_before(alone, params, first, column, weights)[0][:, 0, 0]
 
         firsts = tuple(leaf[:, None, None] for leaf in diagonals)
         roots = jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(firsts, rows[..., None]))
@@ -274,11 +277,13 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
     def intercept(self, params: Params) -> Matrix:
         """Regressors move the target by a share w of the way to perfect correlation.
 
-        It stays definite exactly while w / (1 − w) > −1 / 1′Q̄⁻¹1, which the link ensures.
+        It stays definite exactly while w / (1 − w) > −1 / 1′Q̄⁻¹1, which the link ensures. Q̄ is an
+        average over the sample, so the regressors count from their own averages.
         """
         if not self._inputs.correlation:
             return params["intercept"]
-        odds = jnp.expm1(linalg.inner(params["zeta"], params[CORRELATION])) / params["breadth"]
+        index = linalg.inner(params["zeta"], params[CORRELATION] - params["usual"])
+        odds = jnp.expm1(index) / params["breadth"]
         return params["intercept"] + odds / (1 + odds) * params["pull"]
 
     def expected_news(self, params: Params, covariance: Matrix) -> News:

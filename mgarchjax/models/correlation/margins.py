@@ -42,14 +42,6 @@ def _own_parameters(margin: Model) -> dict[str, Parameter]:
     return own_parameters(margin, 1) | margin.law.parameters(1)
 
 
-def _stand_in(parameter: Parameter) -> float:
-    """For an asset that has no estimates: any value that keeps its recursion finite."""
-    start, lower, upper = (
-        np.ravel(each)[0] for each in (parameter.start, parameter.lower, parameter.upper)
-    )
-    return float(start if lower < start < upper else min(lower + 0.1, upper))
-
-
 class Margins(Model, InMean, LinearInState, OwnStartUp, OwnVariances, SearchHints, SkipsMissing):
     """Independent columns: the first stage of the conditional correlation models.
 
@@ -107,8 +99,6 @@ class Margins(Model, InMean, LinearInState, OwnStartUp, OwnVariances, SearchHint
             for name, parameter in _own_parameters(margin).items():
                 places = np.flatnonzero(np.isin(owners[name], columns))
                 values = linalg.take(theta[PREFIX + name], tuple(places.tolist()))
-                if self._inputs.holes:
-                    values = jnp.where(jnp.isnan(values), _stand_in(parameter), values)
                 own[name] = values.reshape(len(columns), *parameter.columns(1).shape[:-1])
             thetas.append(own)
         return thetas
@@ -283,7 +273,7 @@ class Margins(Model, InMean, LinearInState, OwnStartUp, OwnVariances, SearchHint
 
     def log_constant(self, params: Params, dim: int) -> Scalar:
         return self.by_column(
-            lambda *args: jnp.asarray(one_row.log_constant(*args, 1)), params
+            lambda margin, own: jnp.asarray(one_row.log_constant(margin, own, 1)), params
         ).sum()
 
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:

@@ -13,7 +13,7 @@ from mgarchjax.evaluation import risk
 from mgarchjax.evaluation.arrays import check_choice, check_count
 from mgarchjax.evaluation.tails import ParametricTails, SampledTails, Tails, worst_of
 from mgarchjax.execution.progress import progress_bar
-from mgarchjax.results.predictions import Predictions
+from mgarchjax.results.predictions import Block, Predictions
 from mgarchjax.results.scenarios import Scenarios, Simulation
 
 DRAWS = 10_000
@@ -45,6 +45,7 @@ class RiskForecaster:
     _simulated: dict[tuple[bytes, Simulation, float], dict[int, Worst]] = field(
         default_factory=dict
     )
+    _latest_moments: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     def tails(
         self,
@@ -57,21 +58,19 @@ class RiskForecaster:
         """Of the sum of the rows from each of `dates`."""
         steps, predictions = simulation.steps, self.predictions
         if not simulation.historical and self.law.has_closed_form(steps):
-            mean, volatility = risk.portfolio_moments(
-                holdings, predictions.mean, predictions.usable_covariance
-            )
+            mean, volatility = self._moments(holdings)
             return ParametricTails(steps * mean, steps**0.5 * volatility, self.law.nu).on(dates)
 
         share = max(level, _KEPT_SHARE)
-        key = (hashlib.sha256(holdings.tobytes()).digest(), simulation, share)
+        key = (_digest(holdings), simulation, share)
         kept = self._simulated[key] = self._simulated.pop(key, {})
         for old in list(self._simulated)[:-_KEPT_SIMULATIONS]:
             del self._simulated[old]
-        wanted = dates[(predictions.usable & np.isfinite(holdings).all(axis=1))[dates]].tolist()
+        wanted = dates[predictions.covers(holdings)[dates]].tolist()
         new = [date for date in wanted if date not in kept]
         outcomes = self._outcomes(holdings, new, simulation)
         with progress_bar("Simulating risk", len(new), progress if new else False) as advance:
-            for date, sums in zip(new, outcomes, strict=True):
+            for date, sums in outcomes:
                 kept[date] = worst_of(sums, share)
                 advance(1)
         if lost := [date for date in wanted if np.isnan(kept[date][0][0])]:
@@ -101,11 +100,33 @@ class RiskForecaster:
 
     def _outcomes(
         self, holdings: np.ndarray, dates: list[int], simulation: Simulation
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[tuple[int, np.ndarray]]:
         if simulation.historical and simulation.steps == 1:
-            arrays = (holdings, self.predictions.mean, self.predictions.covariance)
-            return (self.law.replayed(date, *(each[date] for each in arrays)) for date in dates)
-        return (each.sum(axis=1) for each in self.law.portfolio_paths(dates, holdings, simulation))
+            for block in self.predictions.blocks(self.predictions.only(dates)):
+                for date, among in zip(block.dates.tolist(), block.covariance, strict=True):
+                    mean = self.predictions.mean[date]
+                    yield date, self.law.replayed(date, holdings[date], mean, among, block.assets)
+            return
+        paths = self.law.portfolio_paths(dates, holdings, simulation)
+        yield from zip(dates, (each.sum(axis=1) for each in paths), strict=True)
+
+    def _moments(self, holdings: np.ndarray) -> np.ndarray:
+        """The portfolio's mean and volatility on each date. The latest are kept, for the tests."""
+        key, predictions = _digest(holdings), self.predictions
+
+        def of_block(block: Block) -> np.ndarray:
+            arrays = (block.of(holdings), block.of(predictions.mean), block.covariance)
+            return np.transpose(risk.portfolio_moments(*arrays))
+
+        if key not in self._latest_moments:
+            self._latest_moments.clear()
+            covered = predictions.covers(holdings)
+            self._latest_moments[key] = predictions.by_date(of_block, covered, width=2).T
+        return self._latest_moments[key]
+
+
+def _digest(holdings: np.ndarray) -> bytes:
+    return hashlib.sha256(holdings.tobytes()).digest()
 
 
 def _warn_of_lost_paths(where: str) -> None:

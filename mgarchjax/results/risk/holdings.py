@@ -1,7 +1,7 @@
 """The weights on each date, from any of the forms in which a caller gives them."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,19 +40,33 @@ def holdings_on(
     """The weights (n, d) on the dates of `predictions`, which begin at the panel's row `first`."""
     shape = predictions.mean.shape
     if weights is None or (isinstance(weights, str) and weights == "equal"):
-        return np.full(shape, 1 / shape[1])
+        # On a date whose window failed, every asset counts as listed.
+        listed = predictions.listed | ~predictions.listed.any(1, keepdims=True)
+        return listed / listed.sum(1, keepdims=True)
     if isinstance(weights, str):
         if weights not in allocation.RULES:
             raise InputError(
                 f"weights must be numbers, or one of {named(allocation.RULES)}, not {weights!r}."
             )
-        holdings = np.full(shape, np.nan)
-        for date in np.flatnonzero(predictions.usable):
-            holdings[date] = allocation.RULES[weights](predictions.covariance[date])
-        return holdings
+        return by_rule(predictions, allocation.RULES[weights], predictions.usable)
     if isinstance(weights, pd.DataFrame):
         return _scheduled(weights, panel, range(first, first + shape[0]))
     return fixed_holdings(weights, panel.columns, shape[0])
+
+
+def by_rule(
+    predictions: Predictions, rule: Callable[[np.ndarray], np.ndarray], dates: np.ndarray
+) -> np.ndarray:
+    """The rule's weights where `dates` is true, with zero for an asset that has no forecast."""
+    chosen = predictions.by_asset(lambda block: np.array([*map(rule, block.covariance)]), dates)
+    return np.where(dates[:, None] & ~predictions.listed, 0, chosen)
+
+
+def variance_shares(predictions: Predictions, holdings: np.ndarray) -> np.ndarray:
+    return predictions.by_asset(
+        lambda block: allocation.variance_shares(block.of(holdings), block.covariance),
+        predictions.covers(holdings),
+    )
 
 
 def fixed_holdings(
@@ -111,7 +125,7 @@ def units_of(earlier: np.ndarray, units: str | None) -> str:
     if units is not None:
         check_choice("units", units, UNITS)
         return units
-    if np.abs(earlier).max() >= 1:
+    if np.nanmax(np.abs(earlier)) >= 1:
         return "percent"
     warnings.warn(
         "No return reaches 1, so the weights drift as if the returns were decimals, not percent. "
@@ -123,7 +137,8 @@ def units_of(earlier: np.ndarray, units: str | None) -> str:
 
 
 def gains_of(returns: np.ndarray, units: str) -> np.ndarray:
-    """Simple returns as fractions."""
+    """Simple returns as fractions. A position whose return is missing keeps its value."""
+    returns = np.nan_to_num(returns)
     whole, logarithmic = UNITS[units]
     return np.expm1(returns / whole) if logarithmic else returns / whole
 

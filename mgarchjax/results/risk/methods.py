@@ -12,12 +12,12 @@ from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors, later_regressors
 from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import DataError, ModelError
-from mgarchjax.evaluation import allocation, risk
+from mgarchjax.evaluation import risk
 from mgarchjax.evaluation.arrays import check_choice
 from mgarchjax.results.portfolio import Portfolio, Rule, follow
-from mgarchjax.results.predictions import Predictions, report_left_out
+from mgarchjax.results.predictions import Block, Predictions, report_left_out
 from mgarchjax.results.risk.forecaster import DRAWS, RiskForecaster, simulation_of
-from mgarchjax.results.risk.holdings import Holdings, column_position, holdings_on
+from mgarchjax.results.risk.holdings import Holdings, column_position, holdings_on, variance_shares
 from mgarchjax.results.risk.tables import RiskRecord
 from mgarchjax.results.scenarios import Scenarios, Simulation
 
@@ -119,7 +119,7 @@ class RiskMethods(abc.ABC):
         """
         check_choice("measure", measure, ("share", *risk.TailRisk._fields))
         predictions, holdings = self._one_step, self._holdings(weights)
-        shares = allocation.variance_shares(holdings, predictions.usable_covariance)
+        shares = variance_shares(predictions, holdings)
         if measure == "share":
             return predictions.frame(shares)
         if not self._law.has_closed_form(1):
@@ -130,7 +130,7 @@ class RiskMethods(abc.ABC):
         means = holdings * predictions.mean
         simulation = simulation_of(level, 1, DRAWS, 0, "model")
         tails = self._forecaster.tails(holdings, np.arange(len(means)), level, simulation)
-        about_the_mean = getattr(tails.risk(level), measure) + means.sum(axis=1)
+        about_the_mean = getattr(tails.risk(level), measure) + np.nansum(means, axis=1)
         return predictions.frame(shares * about_the_mean[:, None] - means)
 
     def portfolio(
@@ -164,7 +164,12 @@ class RiskMethods(abc.ABC):
         """How much of the column `instrument` to sell over each date, per unit of each asset."""
         predictions = self._one_step
         position = column_position(predictions.columns, instrument)
-        return predictions.frame(risk.hedge_ratios(predictions.usable_covariance, position))
+
+        def ratios(block: Block) -> np.ndarray:
+            return risk.hedge_ratios(block.covariance, int(block.assets.searchsorted(position)))
+
+        dates = predictions.usable & predictions.listed[:, position]
+        return predictions.frame(predictions.by_asset(ratios, dates))
 
     def hedging_effectiveness(self, instrument: Hashable) -> pd.Series:
         """The share of each asset's variance that `hedge_ratios` removed over the dates."""
@@ -173,7 +178,7 @@ class RiskMethods(abc.ABC):
         returns = predictions.frame(predictions.returns)[predictions.usable]
         sold = returns.iloc[:, [column_position(predictions.columns, instrument)]].to_numpy()
         hedged = returns - self.hedge_ratios(instrument).to_numpy()[predictions.usable] * sold
-        return (1 - hedged.var() / returns.var()).rename("effectiveness")
+        return (1 - hedged.var() / returns.where(hedged.notna()).var()).rename("effectiveness")
 
     @cached_property
     def _forecaster(self) -> RiskForecaster:
@@ -195,7 +200,8 @@ class RiskMethods(abc.ABC):
         if horizon > len(predictions.dates):
             raise DataError(f"horizon={horizon} is longer than the {len(predictions.dates)} dates.")
         holdings = self._holdings(weights)
-        sums = sliding_window_view(predictions.returns, horizon, axis=0).sum(axis=-1)
+        # A position whose return is missing keeps its value.
+        sums = sliding_window_view(np.nan_to_num(predictions.returns), horizon, axis=0).sum(axis=-1)
         dates = np.arange(0, len(sums), every)
         return RiskRecord(
             predictions.dates[horizon - 1 :: every],

@@ -1,0 +1,127 @@
+"""Which assets each window of a rolling run takes, from what was known at its end."""
+
+import warnings
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.panel import (
+    FEWEST_ROWS,
+    Panel,
+    Universe,
+    check_estimable,
+    check_returns,
+    pairwise_correlations,
+)
+from mgarchjax.data.wording import label, listed, named, quoted
+from mgarchjax.errors import DataError, DataWarning, InputError
+
+Choice: TypeAlias = Literal["listed"] | pd.DataFrame | None
+
+# Two tickers of one company, as after a merger, lie above this. Share classes lie below.
+_TWINS = 0.995
+
+
+def with_universe(panel: Panel, choice: Choice, min_rows: int | None, window: int) -> Panel:
+    if choice is None:
+        if min_rows is not None:
+            raise InputError("min_rows says which assets are listed, so it needs universe=.")
+        return panel
+    fewest = max(-(-window // 2), min(FEWEST_ROWS, window)) if min_rows is None else min_rows
+    if not isinstance(fewest, int | np.integer) or not min(FEWEST_ROWS, window) <= fewest <= window:
+        raise InputError(
+            f"min_rows must be a whole number from {FEWEST_ROWS} to the window's {window}, not "
+            f"{min_rows!r}."
+        )
+    if isinstance(choice, str) and choice == "listed":
+        return replace(panel, holes=True, universe=Universe(int(fewest), None))
+    table = membership(choice, panel)
+    if not table[window - 1].any():
+        raise DataError(
+            f"universe has no member on {label(panel.index[window - 1])}, where the first window "
+            "ends. Give it a row for that date or an earlier one."
+        )
+    return replace(panel, holes=True, universe=Universe(int(fewest), table))
+
+
+def membership(table: pd.DataFrame, panel: Panel, before: np.ndarray | bool = False) -> np.ndarray:
+    """For each row of the panel, the table's latest row at or before it, or else `before`."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            "universe must be 'listed', or a DataFrame of true and false with dates for rows and "
+            f"assets for columns, not {table if isinstance(table, str) else type(table)!r}."
+        )
+    table = table.rename(columns=str)
+    if table.columns.has_duplicates or table.index.has_duplicates:
+        raise DataError("universe has an asset or a date twice. Give each once.")
+    if not table.columns.isin(panel.names).any():
+        raise DataError(f"universe names none of the assets, which are {named(panel.names)}.")
+    table = table.reindex(columns=list(panel.names), fill_value=False).sort_index()
+    if not (sound := table.isin([True, False])).all(axis=None):
+        asset = sound.all().idxmin()
+        raise DataError(
+            f"universe must hold only true and false, and for {quoted(asset)} it has "
+            f"{table[asset][~sound[asset]].iloc[0]!r}. For blanks, use fillna(False)."
+        )
+    try:
+        if (table.index.dtype.kind == "M") != (panel.index.dtype.kind == "M"):
+            raise TypeError("only one of them has dates")
+        rows = np.array([table.index.searchsorted(date, side="right") for date in panel.index])
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The index of universe must be like that of the returns: {error}."
+        ) from None
+    first = np.broadcast_to(before, len(panel.names))
+    return np.vstack([first, table.to_numpy(bool)])[rows]
+
+
+def check_windows(
+    panel: Panel, firsts: np.ndarray, ends: np.ndarray, least: int, wide: bool
+) -> None:
+    """`check_estimable` for a run whose windows are these rows."""
+    if panel.universe is not None:
+        check_returns(panel)
+        return
+    check_estimable(panel, min_rows=least, wide=wide)
+    counts = _counts(panel, firsts, ends)
+    if panel.holes and (short := counts < np.minimum(FEWEST_ROWS, ends - firsts)[:, None]).any():
+        window = short.any(1).argmax()
+        raise DataError(
+            f"The window that ends at {label(panel.index[ends[window] - 1])} has fewer than "
+            f"{FEWEST_ROWS} returns of {named(np.array(panel.names)[short[window]])}. With "
+            "universe='listed' each refit takes the assets that have enough."
+        )
+
+
+def _counts(panel: Panel, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    so_far = np.pad(np.cumsum(~np.isnan(panel.values), axis=0), [(1, 0), (0, 0)])
+    return so_far[ends] - so_far[firsts]
+
+
+def members_of(panel: Panel, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
+    """(windows, d), or `None` for a run that has no universe. A warning names those left out."""
+    if panel.universe is None:
+        return None
+    counts, table = _counts(panel, firsts, ends), panel.universe.table
+    present = ~np.isnan(panel.values) if table is None else table
+    members = present[ends - 1] & (counts >= panel.universe.min_rows)
+    reasons: dict[str, None] = {}
+    for chosen, count, first, end in zip(members, counts, firsts, ends, strict=True):
+        # Of two twins the one with the longer record stays, and at a tie the earlier column.
+        assets = np.flatnonzero(chosen)[np.argsort(-count[chosen], kind="stable")]
+        values = panel.values[first:end, assets]
+        for place in np.flatnonzero(np.nanmax(values, 0) == np.nanmin(values, 0)):
+            chosen[assets[place]] = False
+            reasons[f"{panel.names[assets[place]]} (constant)"] = None
+        twins = np.tril(np.abs(pairwise_correlations(values)) > _TWINS, -1)
+        for later, earlier in assets[np.argwhere(twins)]:
+            if chosen[earlier] and chosen[later]:
+                chosen[later] = False
+                reasons[f"{panel.names[later]} (nearly the same as {panel.names[earlier]})"] = None
+    if reasons:
+        warnings.warn(
+            f"Some windows leave out {listed(reasons)}. See .universe.", DataWarning, stacklevel=3
+        )
+    return members

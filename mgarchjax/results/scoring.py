@@ -1,0 +1,82 @@
+"""The losses of forecasts, each date among the assets that have a forecast and a return."""
+
+import numpy as np
+import pandas as pd
+
+from mgarchjax.data.panel import Table
+from mgarchjax.data.wording import label
+from mgarchjax.errors import DataError, InputError
+from mgarchjax.evaluation.arrays import as_floats
+from mgarchjax.evaluation.losses import LOSSES, loss_by_entry, loss_series
+from mgarchjax.results.predictions import Block, Predictions
+
+LOG_SCORE = "LogScore"
+LOSS_NAMES = (*LOSSES, LOG_SCORE)
+
+
+def loss_name(loss: object, names: tuple[str, ...] = LOSS_NAMES) -> str:
+    """The loss's own spelling, given one in any case."""
+    for name in names:
+        if name.casefold() == str(loss).casefold().replace("-", "").replace("_", ""):
+            return name
+    raise InputError(f"The loss must be one of {', '.join(names)}, not {loss!r}.")
+
+
+def _proxy_of(block: Block, proxy: np.ndarray | None) -> np.ndarray | None:
+    return None if proxy is None else proxy[np.ix_(block.dates, block.assets, block.assets)]
+
+
+def loss_table(predictions: Predictions, proxy: np.ndarray | None) -> pd.DataFrame:
+    residuals = predictions.residuals
+
+    def of_block(block: Block) -> np.ndarray:
+        arrays, realized = (block.covariance, block.of(residuals)), _proxy_of(block, proxy)
+        return np.transpose([loss_series(name, *arrays, realized=realized) for name in LOSSES])
+
+    table = predictions.by_date(of_block, width=len(LOSSES), observed=True)
+    return pd.DataFrame(table, predictions.dates, list(LOSSES))
+
+
+def entry_losses(
+    predictions: Predictions, name: str, proxy: np.ndarray | None, dates: np.ndarray
+) -> np.ndarray:
+    """Each entry's mean loss, over those of `dates` on which it has one."""
+    dim, residuals = len(predictions.columns), predictions.residuals
+    total, count = np.zeros((2, dim, dim))
+    for block in predictions.blocks(dates, observed=True):
+        arrays, entries = (
+            (block.covariance, block.of(residuals)),
+            np.ix_(block.assets, block.assets),
+        )
+        mean = loss_by_entry(name, *arrays, realized=_proxy_of(block, proxy))
+        total[entries] += len(block.dates) * mean
+        count[entries] += len(block.dates)
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+
+
+def realized_on(
+    predictions: Predictions, realized: Table | None, lengths: set[int]
+) -> np.ndarray | None:
+    """The realised covariances of the dates. An array must end on the last, as the data do."""
+    if realized is None:
+        return None
+    dates, columns = predictions.dates, predictions.columns
+    shape = (len(dates), len(columns), len(columns))
+    if isinstance(realized, pd.DataFrame) and realized.index.nlevels == 2:
+        try:
+            realized = realized.loc[pd.MultiIndex.from_product([dates, columns]), columns]
+        except KeyError:
+            raise DataError(
+                "realized must have a row for each date and column of the forecasts, from "
+                f"{label(dates[0])} to {label(dates[-1])}, and the same columns."
+            ) from None
+        return as_floats("realized", realized, finite=False).reshape(shape)
+    matrices = as_floats("realized", realized, finite=False)
+    if len(columns) == 1 and matrices.ndim in (1, 2) and matrices.size == len(matrices):
+        matrices = matrices.reshape(-1, 1, 1)
+    if matrices.shape[1:] != shape[1:] or len(matrices) not in lengths | {len(dates)}:
+        raise DataError(
+            f"realized has the shape {matrices.shape}. Give a matrix for each row of the data, "
+            f"{(max(lengths), *shape[1:])}, or for each date that is forecast, {shape}."
+        )
+    return matrices[-len(dates) :]
