@@ -23,7 +23,7 @@ _ADVICE = {
     ),
     Kind.HALT: (
         "A halted or filled price looks riskless, so its fitted volatility collapses. Drop those "
-        "rows or the column, or mark them as missing, and do not fill them."
+        "rows or the column, or make them NaN and pass missing='skip'."
     ),
     Kind.DOMINANT_RETURN: (
         "Such a return decides a variance that is fitted under the normal distribution. If it is a "
@@ -43,20 +43,22 @@ class Flaw(NamedTuple):
 
 
 def flaws_of_fit(plan: Plan, panel: Panel, estimation_rows: int) -> list[Flaw]:
-    return _flaws(plan, panel, Spans(*np.array([[0], [estimation_rows], [len(panel.values)]])))
+    spans = Spans(*np.array([[0], [estimation_rows], [len(panel.values)]]))
+    return _flaws(plan, panel, spans, np.ones((1, plan.dim), bool))
 
 
-def flaws_of_refits(plan: Plan, panel: Panel, schedule: Schedule) -> list[Flaw]:
-    ends = schedule.ends
-    begins = 0 * ends if schedule.expanding else ends - schedule.window
-    return _flaws(plan, panel, Spans(begins, ends, ends + schedule.rows_ahead - 1))
+def flaws_of_refits(plan: Plan, panel: Panel, schedule: Schedule, members: np.ndarray) -> list[Flaw]:
+    """`members` says which assets each window takes."""
+    spans = Spans(schedule.firsts, schedule.ends, schedule.ends + schedule.rows_ahead - 1)
+    return _flaws(plan, panel, spans, members)
 
 
-def _flaws(plan: Plan, panel: Panel, spans: Spans) -> list[Flaw]:
+def _flaws(plan: Plan, panel: Panel, spans: Spans, members: np.ndarray) -> list[Flaw]:
     gaussian = _gaussian_columns(plan.stages, plan.dim) & np.isnan(plan.fixed).any()
     return [
-        Flaw(each.kind, _in_words(each, panel), each.rows, each.windows)
+        Flaw(each.kind, _in_words(each, panel), each.rows, windows)
         for each in degeneracies(panel.values, spans, gaussian)
+        if len(windows := each.windows[members[each.windows, each.column]])
     ]
 
 
