@@ -4,9 +4,11 @@ import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from mgarchjax.data.panel import Panel
 from mgarchjax.errors import InferenceWarning, InputError, ModelError
 from mgarchjax.estimation import origins
 from mgarchjax.estimation.estimates import Estimates
@@ -20,15 +22,17 @@ from mgarchjax.results.scenarios import Simulation
 from mgarchjax.runs.fitting import run_plan
 
 _TOLERATED_FAILURES = 0.1
+AnyPanel = TypeVar("AnyPanel", bound=Panel)
+
+
+def _first_rows(panel: AnyPanel, rows: int) -> AnyPanel:
+    return replace(panel, values=panel.values[:rows], index=panel.index[:rows])
 
 
 def null_samples(fit: Fit, null: Mapping[str, float], count: int, seed: int) -> np.ndarray:
     """Paths of the model as refitted under the null, driven by its own resampled residuals."""
     plan, rows = fit._plan, fit._estimation_rows
-    panel, exog = (
-        replace(each, values=each.values[:rows], index=each.index[:rows])
-        for each in (fit._panel, fit._exog)
-    )
+    panel, exog = _first_rows(fit._panel, rows), _first_rows(fit._exog, rows)
     values = labelled_vector("the null", null, plan.layout, panel, exog)
     fixed = np.where(np.isnan(values), plan.fixed, values)
     restricted = run_plan(replace(plan, fixed=fixed), panel, exog)
@@ -50,8 +54,7 @@ def refitted_statistics(
 ) -> np.ndarray:
     """Each sample is searched just as the fit's own was. A refit that fails gives NaN."""
     count, rows = samples.shape[:2]
-    exog = replace(fit._exog, values=fit._exog.values[:rows], index=fit._exog.index[:rows])
-    cuts = Unrelated(rows)
+    exog, cuts = _first_rows(fit._exog, rows), Unrelated(rows)
     arrays = Ledger(count).complete(
         Fits(fit._plan, cuts),
         lambda windows: cuts.cut(list(samples), [exog.values] * count, windows),

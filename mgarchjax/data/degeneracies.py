@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A t fit collapses once about half the returns are zero.
-_STILL_SHARE = 0.45
+# A t fit collapses once about half the returns are zero. A Gaussian one keeps its variance, but
+# from the higher share on, a single tick is near its 1% quantile.
+_STILL_SHARE = {False: 0.45, True: 0.7}
 # Zeros in fewer spells than this are halts, and not the work of a coarse tick.
 _FEWEST_SPELLS = 5
 # By then a fitted volatility has lost up to two fifths, and after 30 rows it can be zero.
@@ -58,23 +59,24 @@ class Spans(NamedTuple):
 def degeneracies(values: np.ndarray, spans: Spans, gaussian: np.ndarray) -> list[Degeneracy]:
     """`gaussian` marks the columns whose variance is fitted under the normal distribution."""
     repeats = values[1:] == values[:-1]
-    found = []
+    found: list[Degeneracy] = []
     for column in np.flatnonzero(repeats.sum(0) >= _FEWEST_SPELLS).tolist():
-        found += _still_prices(column, values[:, column], repeats[:, column], spans)
+        limit = _STILL_SHARE[bool(gaussian[column])]
+        found += _still_prices(column, values[:, column], repeats[:, column], spans, limit)
     if gaussian.any():
         found += _dominant_returns(values, spans, gaussian)
     return found
 
 
 def _still_prices(
-    column: int, series: np.ndarray, repeats: np.ndarray, spans: Spans
+    column: int, series: np.ndarray, repeats: np.ndarray, spans: Spans, limit: float
 ) -> Iterator[Degeneracy]:
     # In demeaned or gross returns, a price that stands still gives another number than zero.
     repeated, times = np.unique(series[1:][repeats], return_counts=True)
     still = series == repeated[times.argmax()]
     shares = spans.sums(still) / np.maximum(spans.sums(~np.isnan(series)), 1)
     spells = spans.sums(still & ~np.append(False, repeats))
-    coarse = (shares >= _STILL_SHARE) & (spells >= _FEWEST_SPELLS)
+    coarse = (shares >= limit) & (spells >= _FEWEST_SPELLS)
     if len(windows := np.flatnonzero(coarse)):
         worst = windows[shares[windows].argmax()]
         rows = range(spans.begins[worst], spans.ends[worst])
@@ -84,7 +86,9 @@ def _still_prices(
     runs[:, 1] += 1
     for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_HALT].tolist():
         overlaps = np.minimum(spans.reaches, stop) - np.maximum(spans.begins, first)
-        if len(windows := np.flatnonzero((overlaps >= _SHORTEST_HALT) & ~coarse)):
+        by_chance = (spells >= _FEWEST_SPELLS) & (spells * shares ** (stop - first) > 1e-3)
+        halted = (overlaps >= _SHORTEST_HALT) & ~(coarse | by_chance)
+        if len(windows := np.flatnonzero(halted)):
             yield Degeneracy(Kind.HALT, column, range(first, stop), stop - first, windows)
 
 
@@ -93,7 +97,9 @@ def _dominant_returns(
 ) -> Iterator[Degeneracy]:
     seen = ~np.isnan(values)
     centres = np.where(seen, values, 0).sum(0) / np.maximum(seen.sum(0), 1)
-    squares = np.where(seen, values - centres, 0) ** 2
+    sizes = np.abs(np.where(seen, values - centres, 0))
+    # No unit can overflow these.
+    squares = (sizes / np.maximum(sizes.max(0), np.finfo(float).tiny)) ** 2
     sums, others = spans.sums(squares), np.maximum(spans.sums(seen) - 1, 1)
     needed = np.minimum(np.maximum(others / 2, _LEAST_SIZE**2), _SUFFICIENT_SIZE**2)
     # Past this limit, a square is `needed` times the mean of the others.

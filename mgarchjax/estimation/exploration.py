@@ -6,6 +6,7 @@ its own, runs on every core, and depends only on the rounds before it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -118,7 +119,7 @@ class Exploration:
         # The legacy generator's stream is frozen, so the moves are the same under every NumPy.
         randoms = {each: np.random.RandomState(0) for each in np.flatnonzero(self._within(budget))}
         while len(samples := np.flatnonzero(self._within(budget) & (idle < patience))):
-            seeds = np.concatenate([self._moves(each, randoms[each]) for each in samples])
+            seeds = np.concatenate([self._moves(each, randoms[each]) for each in samples.tolist()])
             before, climbs = self.best.loglik[samples], samples.repeat(_MOVES_A_ROUND)
             self._climb(Round(climbs, seeds, self.best.loglik[climbs] - _DROPPED_BELOW))
             improved = self.best.loglik[samples] > before + 0.01
@@ -176,7 +177,7 @@ class Exploration:
             table[copy, slot] = values
             return table
 
-        chains, orders = jax.tree.map(lambda leaf: leaf[source], (self.chains, self.orders))
+        chains, orders = jax.tree.map(itemgetter(source), (self.chains, self.orders))
         by_window = (laid_out(each[chain, place]) for each in self.chains[2:])
         earlier = self.orders.earlier
         work = (
@@ -190,10 +191,8 @@ class Exploration:
             ),
         )
         size = total if self.same_shape else len(source)
-        parts = [
-            self.run(
-                *jax.tree.map(lambda leaf, at=at: leaf[at : at + size], work), climbs.start_count
-            )
-            for at in range(0, len(source), size)
-        ]
+        parts = []
+        for first in range(0, len(source), size):
+            chains, orders = jax.tree.map(itemgetter(slice(first, first + size)), work)
+            parts.append(self.run(chains, orders, climbs.start_count))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[copy, slot], *parts)

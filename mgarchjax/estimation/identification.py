@@ -53,7 +53,7 @@ def unfed_memories(
     for memory, shocks in recursions(layout):
         if not place_of.keys() >= {*memory, *shocks} or point[shocks][~free[shocks]].any():
             continue
-        tested = [place_of[each] for each in shocks if free[each]]
+        tested = np.array([place_of[each] for each in shocks if free[each]], int)
         others = np.flatnonzero(free[slots] & ~np.isin(slots, [*memory, *shocks]))
         cross, weights = curvature[np.ix_(others, tested)], point[slots[tested]]
         adjusted = np.linalg.lstsq(curvature[np.ix_(others, others)], cross @ weights)[0]

@@ -48,7 +48,8 @@ class Peaks(NamedTuple):
         place = jnp.where(twins.any(), jnp.argmax(twins), jnp.argmax(ranks))
         beaten = ranking(solution.value, solution.status) < ranks
         here = jnp.arange(KEPT) == place
-        new = (solution.point, solution.inverse_curvature, solution.value, solution.status, 1)
+        one = jnp.ones_like(self.starts[0])
+        new = (solution.point, solution.inverse_curvature, solution.value, solution.status, one)
         peaks = Peaks(
             *(
                 jnp.where(jnp.expand_dims(here & beaten, range(1, old.ndim)), value, old)

@@ -72,7 +72,7 @@ class Orders(NamedTuple, Generic[Values]):
     tolerance: Values
     rival: Values | None = None
 
-    def at(self, place: Array) -> "Orders":
+    def at(self: "Orders[Array]", place: Array) -> "Orders":
         """One window's, given its chain's."""
         rival = None if self.rival is None else self.rival[place]
         return self._replace(seed=self.seed[place], rival=rival)

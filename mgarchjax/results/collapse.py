@@ -47,7 +47,9 @@ def flaws_of_fit(plan: Plan, panel: Panel, estimation_rows: int) -> list[Flaw]:
     return _flaws(plan, panel, spans, np.ones((1, plan.dim), bool))
 
 
-def flaws_of_refits(plan: Plan, panel: Panel, schedule: Schedule, members: np.ndarray) -> list[Flaw]:
+def flaws_of_refits(
+    plan: Plan, panel: Panel, schedule: Schedule, members: np.ndarray
+) -> list[Flaw]:
     """`members` says which assets each window takes."""
     spans = Spans(schedule.firsts, schedule.ends, schedule.ends + schedule.rows_ahead - 1)
     return _flaws(plan, panel, spans, members)

@@ -34,13 +34,22 @@ def only_warning(function, *arguments, **options):
 
 
 def test_coarse_ticks_are_named_whether_or_not_the_returns_are_demeaned():
-    rounded = (CALM["USD"][:1001].cumsum() / 2).round().diff()[1:]
+    rounded = (CALM["USD"][:1001].cumsum() / 3).round().diff()[1:]
     share = f"{(rounded == 0).mean():.0%}"
     for returns in (rounded, rounded - rounded.mean()):
         fit, message = only_warning(mg.fit, mg.GARCH(), returns)
         assert f"'USD' stands still on {share} of the rows from {day(1)} to {day(1000)}" in message
         assert "finer prices" in message
         assert "in doubt" in fit.status
+
+
+def test_fewer_zeros_spoil_only_a_heavy_tailed_fit():
+    rounded = (CALM["USD"][:1001].cumsum() / 1.3).round().diff()[1:].to_numpy()[:, None]
+    assert 0.55 < (rounded == 0).mean() < 0.7
+    whole = Spans(*np.array([[0], [1000], [1000]]))
+    assert degeneracies(rounded, whole, np.array([True])) == []
+    (found,) = degeneracies(rounded, whole, np.array([False]))
+    assert found.kind is Kind.COARSE_TICKS
 
 
 def test_a_halt_is_named_in_a_fit_its_summary_and_an_update():

@@ -231,6 +231,7 @@ def test_of_two_weak_peaks_the_one_with_the_long_memory_is_found(external):
     assert fit.loglik > rival.loglik + 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*'CHF' at 2015-01-15:mgarchjax.errors.DataWarning")
 def test_the_default_starts_find_a_peak_that_the_usual_one_misses():
     franc = mg.datasets.load("ecb_fx")["CHF"].iloc[3300:4300]
     usual = {
