@@ -12,8 +12,8 @@ from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import some_of
 
-# The bias, in standard errors, grows about as d² / √T. Past this it costs intervals their coverage.
-_WIDE = 4.0
+# The bias, in standard errors, is taken to grow as d² / √T. At 1,000 rows this is 16 columns.
+_WIDE = 8.0
 
 
 def peak_table(estimates: Estimates, loglik: float) -> pd.DataFrame:
