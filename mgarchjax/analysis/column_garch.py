@@ -15,14 +15,13 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import ColumnGarch
 from mgarchjax.declarations.parameters import Params
+from mgarchjax.distributions.elliptical import LOG_SIZES
 from mgarchjax.distributions.laws import LAWS
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.results.fit import Fit
 from mgarchjax.runtime.programs import Program
 
-# The trapezoid rule in log |z|, whose error falls exponentially for these smooth integrands.
-_LOG_NODES = np.linspace(-40, 40, 1601)
 _LARGEST_SYSTEM = 2048
 
 
@@ -38,11 +37,11 @@ class ColumnRecursion(NamedTuple):
 
     def first_order_exponent(self) -> float:
         """E log(c z² + β), which is the Lyapunov exponent if there is one lag."""
-        squares = np.exp(2 * _LOG_NODES)
-        weights = _half_line_weights(self.dist, self.tails)
+        weights = _probabilities_of_nodes(self.dist, self.tails)
+        slopes = np.array([self.rises[:1], self.falls[:1]])
         with np.errstate(divide="ignore"):
-            logs = sum(np.log(c[0] * squares + self.betas[0]) for c in (self.rises, self.falls))
-        return float(weights[weights > 0] @ np.asarray(logs)[weights > 0])
+            logs = np.log(slopes * np.exp(2 * LOG_SIZES) + self.betas[0])
+        return float(weights[weights > 0] @ logs[weights > 0])
 
     def even_moment(self, power: int) -> float:
         """E ε^(2·power), which may be infinite."""
@@ -55,23 +54,21 @@ class ColumnRecursion(NamedTuple):
         if products is None:
             return None
         steady, shocked = self._matrices()
-        news, kurtosis = sum(shocked) / 2, self._innovation_moment(2)
-        with_variance = products[: len(steady)]
+        news, fourth = (np.tensordot(self._half_moments(power), shocked, 1) for power in (1, 2))
+        kurtosis, with_variance = self._innovation_moment(2), products[: len(steady)]
         variance = with_variance[-1]
-        joint = (steady + kurtosis * news) @ with_variance
+        joint = (steady + fourth) @ with_variance
         covariances = np.empty(lags)
         for lag in range(lags):
             covariances[lag], joint = joint[0] - variance**2, (steady + news) @ joint
         return covariances / (kurtosis * with_variance[0] - variance**2)
 
+    def _half_moments(self, power: int) -> np.ndarray:
+        """E z^(2·power) over the rises and over the falls."""
+        return _half_moments(self.dist, self.tails, 2.0 * power)
+
     def _innovation_moment(self, power: int) -> float:
-        normal = math.prod(range(1, 2 * power, 2))
-        if self.dist == "normal":
-            return normal
-        nu = float(self.tails["nu"])
-        if nu <= 2 * power:
-            return math.inf
-        return normal * math.prod((nu - 2) / (nu - 2 * each) for each in range(1, power + 1))
+        return float(self._half_moments(power).sum())
 
     def _matrices(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """M, and N for each sign, in xₜ₊₁ = (M + z²N) xₜ.
@@ -94,13 +91,11 @@ class ColumnRecursion(NamedTuple):
         if len(steady) ** power > _LARGEST_SYSTEM:
             highest = 2 * int(math.log(_LARGEST_SYSTEM + 0.5, len(steady)))
             raise ModelError(f"With these lags, moments are computed up to order {highest}.")
-        transition = np.mean(
+        transition = np.sum(
             [
-                sum(
-                    self._innovation_moment(degree) * term
-                    for degree, term in enumerate(_kronecker_polynomial(steady, each, power))
-                )
-                for each in shocked
+                self._half_moments(degree)[side] * term
+                for side, each in enumerate(shocked)
+                for degree, term in enumerate(_kronecker_polynomial(steady, each, power))
             ],
             axis=0,
         )
@@ -123,12 +118,13 @@ def _kronecker_polynomial(constant: np.ndarray, slope: np.ndarray, power: int) -
 
 
 @Program
-def _half_line_weights(dist: str, tails: Params) -> Array:
-    """The probability of each node z > 0."""
-    law = LAWS[dist]
-    kernels = jax.vmap(lambda node: law.log_kernel(tails, jnp.exp(2 * node), 1))(_LOG_NODES)
-    weights = jnp.exp(kernels + _LOG_NODES)
-    return weights / (2 * weights.sum())
+def _probabilities_of_nodes(dist: str, tails: Params) -> Array:
+    return jax.nn.softmax(LAWS[dist].log_weights(tails), axis=None)
+
+
+@Program
+def _half_moments(dist: str, tails: Params, power: Array) -> Array:
+    return LAWS[dist].half_moments(tails, power)
 
 
 def follows_garch(model: Model) -> bool:

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from mgarchjax.analysis.copula_fit import checked_columns, fit_to_scores, ranked
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.declarations.description import check_choice
-from mgarchjax.distributions.copula_moments import unit_variance
 from mgarchjax.errors import DataError, ModelError
 from mgarchjax.models.copula.families import FAMILIES
 from mgarchjax.models.univariate.garch import GARCH
-from mgarchjax.numerics.student import t_to_laplace
+from mgarchjax.numerics.student import t_to_laplace, unit_variance
 from mgarchjax.runs.fitting import fit
 
 _MARGINS = ("normal", "t", "ranks")

@@ -143,7 +143,7 @@ def moment(source: Source, order: int) -> float | pd.Series:
     """E εⁿ for an even order n, or infinity if it does not exist; a Series for several columns."""
     check_count("order", order, least=2)
     if order % 2:
-        raise ModelError(f"order must be even, not {order}: odd moments are zero where they exist.")
+        raise ModelError(f"order must be even, not {order}: only even moments are computed.")
     return _by_column(source, [own.even_moment(order // 2) for own in _with_variance(source)])
 
 

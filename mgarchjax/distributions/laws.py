@@ -1,69 +1,15 @@
-"""The laws of the innovations, as a model's likelihood and simulation need them."""
+"""The distributions of the innovations, by the names that `dist=` takes."""
 
-import abc
-import math
-
-import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray
 
-from mgarchjax.declarations.description import Description
 from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.distributions import politis
+from mgarchjax.distributions.elliptical import Law as Law
+from mgarchjax.distributions.elliptical import Normal as Normal
+from mgarchjax.distributions.elliptical import StudentT
+from mgarchjax.distributions.one_series import GED, SkewT
 from mgarchjax.numerics.linalg import Scalar, Vector
-
-
-class Law(Description):
-    """An elliptical law. Its log-density is `log_constant + log_kernel(ε′H⁻¹ε) − log|H|/2`."""
-
-    def parameters(self, dim: int) -> dict[str, Parameter]:
-        return {}
-
-    @abc.abstractmethod
-    def log_constant(self, params: Params, dim: int) -> Scalar | float: ...
-
-    @abc.abstractmethod
-    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar: ...
-
-    @abc.abstractmethod
-    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
-        """One innovation, for H = I."""
-
-    def notes(self, theta: Params) -> list[str]:
-        """Sentences for the summary."""
-        return []
-
-
-class Normal(Law):
-    def log_constant(self, params: Params, dim: int) -> float:
-        return -dim / 2 * math.log(2 * math.pi)
-
-    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
-        return -quadratic / 2
-
-    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
-        return jax.random.normal(key, (dim,))
-
-
-class StudentT(Law):
-    """Student's t with `nu` degrees of freedom, scaled so that H is its covariance."""
-
-    def parameters(self, dim: int) -> dict[str, Parameter]:
-        return {"nu": Parameter(start=7.0, lower=2.05, upper=500.0)}
-
-    def log_constant(self, params: Params, dim: int) -> Scalar:
-        nu = params["nu"]
-        return gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * jnp.log(jnp.pi * (nu - 2))
-
-    def log_kernel(self, params: Params, quadratic: Scalar, dim: int) -> Scalar:
-        nu = params["nu"]
-        return -(nu + dim) / 2 * jnp.log(1 + quadratic * (1 / (nu - 2)))
-
-    def draw(self, params: Params, key: PRNGKeyArray, dim: int) -> Vector:
-        normal_key, mixing_key = jax.random.split(key)
-        chi_square = jax.random.chisquare(mixing_key, params["nu"])
-        return jax.random.normal(normal_key, (dim,)) * jnp.sqrt((params["nu"] - 2) / chi_square)
 
 
 class PolitisLaw(Law):
@@ -92,4 +38,10 @@ class PolitisLaw(Law):
         ]
 
 
-LAWS: dict[str, Law] = {"normal": Normal(), "t": StudentT(), "politis": PolitisLaw()}
+LAWS: dict[str, Law] = {
+    "normal": Normal(),
+    "t": StudentT(),
+    "skew-t": SkewT(),
+    "ged": GED(),
+    "politis": PolitisLaw(),
+}

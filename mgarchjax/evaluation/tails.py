@@ -10,11 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from mgarchjax.distributions.laplace import from_uniform
+from mgarchjax.distributions.one_series import OneSeries
 from mgarchjax.errors import DataError
 from mgarchjax.evaluation.arrays import Floats
 from mgarchjax.evaluation.risk import TailRisk, check_level, tail_risk
+from mgarchjax.runtime.programs import Program
 
 Dates = NDArray[np.intp]
+
+_DATES_AT_ONCE = 1024
 
 
 class Tails(abc.ABC):
@@ -67,6 +72,57 @@ class ParametricTails(Tails):
     @property
     def _scale(self) -> Floats:
         return self.volatility * (1 if self.nu is None else np.sqrt((self.nu - 2) / self.nu))
+
+
+@dataclass(frozen=True, eq=False)
+class OneSeriesTails(Tails):
+    """The return is `mean` + `loading` z, and z follows `law` at each date's `shapes`.
+
+    A short position has a negative loading, and so loses in the upper tail of z.
+    """
+
+    mean: Floats
+    loading: Floats
+    law: OneSeries
+    shapes: dict[str, Floats]
+
+    def risk(self, level: float) -> TailRisk:
+        check_level(level)
+        z = self._innovations(np.full(len(self.mean), level))
+        tail_mean = np.abs(self.loading) * self._of_law("lower_mean", z) / level
+        return TailRisk(-self.mean - self.loading * z, -self.mean - tail_mean)
+
+    def probability(self, returns: Floats) -> Floats:
+        held = self.loading != 0
+        z = (returns - self.mean) / np.where(held, self.loading, 1)
+        scores = np.sign(self.loading) * self._of_law("to_laplace", z)
+        tail = np.exp(-np.abs(scores)) / 2
+        return np.where(held, np.where(scores < 0, tail, 1 - tail), 1)
+
+    def quantile(self, dates: Dates, probabilities: Floats) -> Floats:
+        own = self.on(dates)
+        return own.mean + own.loading * own._innovations(probabilities)
+
+    def on(self, dates: Dates) -> "OneSeriesTails":
+        shapes = {name: values[dates] for name, values in self.shapes.items()}
+        return OneSeriesTails(self.mean[dates], self.loading[dates], self.law, shapes)
+
+    def _innovations(self, probabilities: Floats) -> Floats:
+        return self._of_law("from_laplace", np.sign(self.loading) * from_uniform(probabilities))
+
+    def _of_law(self, method: str, values: Floats) -> Floats:
+        """In pieces of one size, so that one program serves any number of dates."""
+        whole = (-(-len(values) // _DATES_AT_ONCE), _DATES_AT_ONCE)
+        arrays = (np.resize(each, whole) for each in (values, *self.shapes.values()))
+        static = (self.law, method, tuple(self.shapes))
+        pieces = [_elementwise(static, *piece) for piece in zip(*arrays, strict=True)]
+        return np.ravel(pieces)[: len(values)]
+
+
+@Program
+def _elementwise(static: tuple[OneSeries, str, tuple[str, ...]], *arrays: Floats) -> Floats:
+    law, method, names = static
+    return getattr(law, method)(dict(zip(names, arrays[1:], strict=True)), arrays[0])
 
 
 def check_sample_size(level: float, count: int) -> None:

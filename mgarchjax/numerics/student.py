@@ -228,6 +228,11 @@ def _unfold(negative: Array, log_tail: Array, nu: ArrayLike) -> Array:
     return jnp.where(negative, -size, size)
 
 
+def unit_variance(nu: Array | np.ndarray | float) -> Array:
+    """The factor that gives a standard t variate a variance of one."""
+    return jnp.sqrt(1 - 2 / nu)
+
+
 @jax.jit
 def t_logpdf(x: ArrayLike, nu: ArrayLike) -> Array:
     """log Γ((ν+1)/2) − log Γ(ν/2) − log(νπ)/2 − (ν+1)/2 · log(1 + x²/ν)."""

@@ -14,11 +14,13 @@ from jaxtyping import PyTree
 
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.simulation import Observer, has_whole_paths, nothing
+from mgarchjax.distributions.one_series import OneSeries
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import filter_outputs, origins
 from mgarchjax.estimation.origins import Knowledge
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction, pad_rows, padded_length
+from mgarchjax.evaluation.tails import OneSeriesTails, ParametricTails, Tails
 from mgarchjax.results.noise import Keys, Noise, Resampled, Spherical, batches
 from mgarchjax.runtime.threads import core_count, parallel_map
 
@@ -42,14 +44,22 @@ class Scenarios(abc.ABC):
 
     @abc.abstractmethod
     def has_closed_form(self, steps: int) -> bool:
-        """Whether a portfolio's sum of `steps` rows is normal, or t with `nu`, with that many times
-        the next row's mean and variance.
+        """Whether a portfolio's sum of `steps` rows follows `tails`, with that many times the next
+        row's mean and variance.
         """
+
+    def tails(self, holdings: np.ndarray, mean: np.ndarray, volatility: np.ndarray) -> Tails:
+        """That closed form, for a portfolio with these moments on each date."""
+        return ParametricTails(mean, volatility, self.nu)
 
     @property
     def nu(self) -> np.ndarray | None:
         """The degrees of freedom on each date, if the law is a multivariate t."""
         return None
+
+    def standard_tails(self, dates: int) -> Tails:
+        """The closed form for any one asset's residual over its volatility, on all the dates."""
+        return self.tails(np.ones((dates, 1)), np.zeros(dates), np.ones(dates))
 
     @abc.abstractmethod
     def innovations(self, date: int) -> np.ndarray:
@@ -98,7 +108,16 @@ class FittedLaw(Scenarios):
     def nu(self) -> np.ndarray | None:
         if self.plan.model.dist != "t" or not self.plan.model.elliptical:
             return None
-        (position,) = self.plan.layout.positions("nu")
+        return self._by_date("nu")
+
+    def tails(self, holdings: np.ndarray, mean: np.ndarray, volatility: np.ndarray) -> Tails:
+        if not isinstance(law := self.plan.model.law, OneSeries):
+            return super().tails(holdings, mean, volatility)
+        shapes = {name: self._by_date(name) for name in law.shapes}
+        return OneSeriesTails(mean, np.sign(holdings[:, 0]) * volatility, law, shapes)
+
+    def _by_date(self, name: str) -> np.ndarray:
+        (position,) = self.plan.layout.positions(name)
         return np.array([stretch.theta[position] for stretch in self.stretches])[self._owners]
 
     def innovations(self, date: int) -> np.ndarray:

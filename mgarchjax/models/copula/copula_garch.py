@@ -1,11 +1,11 @@
 """Univariate margins joined by a copula."""
 
 import dataclasses
-import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,8 +17,8 @@ from mgarchjax.core.traits import Commentary, Observation, Observing, State
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.distributions import laplace
-from mgarchjax.distributions.copula_moments import unit_variance
-from mgarchjax.distributions.laws import Law, Normal
+from mgarchjax.distributions.copula_moments import Quantiles
+from mgarchjax.distributions.laws import LAWS, Law, Normal
 from mgarchjax.estimation.plan import Stage
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.methods.ranks import RankStage
@@ -27,18 +27,21 @@ from mgarchjax.models.correlation.conditional import ConditionalCorrelation
 from mgarchjax.models.correlation.margins import Margins, Standardise
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
-from mgarchjax.numerics.student import laplace_to_t, t_to_laplace
 
 
-def _margin_nu(margins: Margins, params: Params) -> Vector:
-    """Each margin's degrees of freedom, which are infinite for a normal one."""
-    return margins.by_column(lambda _, own: own.get("nu", jnp.asarray(math.inf, float)), params)
+def _by_law(method: str, margins: Margins, params: Params, values: Array) -> Array:
+    """An elementwise method of each margin's distribution, on a row or on many."""
+    if values.ndim == 2:
+        return jax.vmap(partial(_by_law, method, margins, params))(values)
+    return margins.by_column(
+        lambda margin, own, value: getattr(margin.law, method)(own, value[0]),
+        params,
+        margins._split(values),
+    )
 
 
-def _probabilities(margins: Margins, params: Params, standardised: Array) -> Array:
-    """F(z) under each margin's law, on the Laplace scale."""
-    nu = jnp.expand_dims(_margin_nu(margins, params), range(standardised.ndim - 1))
-    return t_to_laplace(standardised / unit_variance(nu), nu)
+#: F(z) under each margin's distribution, on the Laplace scale, and the inverse.
+_probabilities, _quantiles = partial(_by_law, "to_laplace"), partial(_by_law, "from_laplace")
 
 
 class Probabilities(Transform):
@@ -74,7 +77,7 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
     Attributes:
         copula: "gaussian", "t", "clayton" or "gumbel".
         margins: One univariate model, or one a column, each with its own `dist`.
-        dist: "t" gives every margin a t law with its own degrees of freedom.
+        dist: "t", "skew-t" or "ged" gives every margin that law, with parameters of its own.
         dynamic: Move a Gaussian or t copula's correlations by DCC(1,1) on its quantiles.
     """
 
@@ -100,6 +103,10 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
     def elliptical(self) -> bool:
         laws = {self.dist, *(margin.dist for margin in self._distinct_margins)}
         return self.copula == "gaussian" and laws == {"normal"}
+
+    @property
+    def checks_stationarity(self) -> bool:
+        return super().checks_stationarity or not LAWS[self.dist].symmetric
 
     @property
     def follows_garch(self) -> bool:
@@ -140,9 +147,12 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
         if self.elliptical:
             return {}
         # No likelihood reads this, and without derivatives the compiler can drop it from them.
-        margins, own = self._parts(params)
-        inputs = lax.stop_gradient((own, _margin_nu(margins, params)))
-        return {"quadrature": self.dependence.quadrature(*inputs)}
+        margins, frozen = self._parts(params)[0], lax.stop_gradient(params)
+        quantiles = Quantiles(
+            lambda scores: _quantiles(margins, frozen, jnp.outer(scores, frozen["ones"])),
+            symmetric=all(margin.law.symmetric for margin, _ in margins.groups),
+        )
+        return {"quadrature": self.dependence.quadrature(frozen["dependence"], quantiles)}
 
     def _scores(self, margins: Margins, params: Params, residuals: Rows, weights: Weights) -> Rows:
         return _probabilities(margins, params, margins.standardise(params, residuals, weights)[0])
@@ -191,9 +201,8 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
 
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
         margins, own = self._parts(params)
-        nu = _margin_nu(margins, params)
-        variates = laplace_to_t(self.dependence.draw(own, state[1], key), nu)
-        return variates * unit_variance(nu) * jnp.sqrt(self.variances(params, state))
+        variates = _quantiles(margins, params, self.dependence.draw(own, state[1], key))
+        return variates * jnp.sqrt(self.variances(params, state))
 
     def details(self, params: Params, state: State, shock: Observation) -> dict[str, Array]:
         margins, own = self._parts(params)

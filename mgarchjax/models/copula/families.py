@@ -30,7 +30,7 @@ from mgarchjax.models.correlation.correlations import (
 )
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
-from mgarchjax.numerics.student import laplace_to_t, t_to_laplace
+from mgarchjax.numerics.student import laplace_to_t, t_to_laplace, unit_variance
 
 FAMILIES = ("gaussian", "t", "clayton", "gumbel")
 # Dependence this many standard errors below zero is no accident of the sample.
@@ -52,7 +52,7 @@ class CopulaFamily(Model, Commentary, Observing, SearchHints, Staged):
         """The copula itself, if it does not change over time."""
 
     @abc.abstractmethod
-    def quadrature(self, params: Params, margin_nu: Vector) -> Array:
+    def quadrature(self, params: Params, margins: copula_moments.Quantiles) -> Array:
         """The part of `linear_correlation` that is the same for every row."""
 
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class EllipticalFamily(CopulaFamily, LinearInState):
 
     def _quantiles(self, params: Params, scores: Array) -> Array:
         nu = self._nu(params)
-        return laplace_to_t(scores, nu) * copula_moments.unit_variance(nu)
+        return laplace_to_t(scores, nu) * unit_variance(nu)
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         return self._joint.parameters(dim) | self._joint.law.parameters(dim)
@@ -141,7 +141,7 @@ class EllipticalFamily(CopulaFamily, LinearInState):
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
         nu = self._nu(params)
         quantiles = self._joint.draw(params, state, key)
-        return t_to_laplace(quantiles / copula_moments.unit_variance(nu), nu)
+        return t_to_laplace(quantiles / unit_variance(nu), nu)
 
     def details(self, params: Params, state: State, shock: Observation) -> dict[str, Array]:
         correlation = self.covariance(params, state)
@@ -160,8 +160,8 @@ class EllipticalFamily(CopulaFamily, LinearInState):
             return copulas.StudentCopula(correlation, theta["nu"])
         return copulas.GaussianCopula(correlation)
 
-    def quadrature(self, params: Params, margin_nu: Vector) -> Array:
-        return copula_moments.elliptical_series(margin_nu, params["nu"] if self.student else None)
+    def quadrature(self, params: Params, margins: copula_moments.Quantiles) -> Array:
+        return copula_moments.elliptical_series(margins, params["nu"] if self.student else None)
 
     def linear_correlation(self, quadrature: Array, copula_correlation: Matrix | None) -> Matrix:
         assert copula_correlation is not None
@@ -251,9 +251,9 @@ class ArchimedeanFamily(CopulaFamily):
     def copula(self, theta: Params, dim: int) -> copulas.Copula:
         return type(self)._law(theta["theta"], dim)
 
-    def quadrature(self, params: Params, margin_nu: Vector) -> Array:
+    def quadrature(self, params: Params, margins: copula_moments.Quantiles) -> Array:
         log_cdf = partial(type(self)._logcdf, theta=params["theta"])
-        return copula_moments.exchangeable_correlation(margin_nu, log_cdf)
+        return copula_moments.exchangeable_correlation(margins, log_cdf)
 
     def linear_correlation(self, quadrature: Array, copula_correlation: Matrix | None) -> Matrix:
         return quadrature
