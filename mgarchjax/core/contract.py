@@ -125,8 +125,7 @@ class Model(Description):
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
         """The row's log-density, less `log_constant`."""
-        logdet, quadratic = linalg.logdet_quadratic(self.covariance(params, state), shock)
-        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+        return self.law.log_density(params, self.covariance(params, state), shock)
 
     def log_constant(self, params: Params, dim: int) -> Scalar | float:
         """The part of the log-density that is the same for every row."""

@@ -11,6 +11,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.traits import trait
 from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.distributions.laws import LAWS
 
 # Raising one of these adds parameters, and at zero they change nothing.
 _GROWING = {"p", "q", "o", "asymmetric", "dynamic"}
@@ -61,7 +62,8 @@ def contains(large: Model, small: Model, dim: int) -> bool:
 
     `contains_exactly` leaves out the limits.
     """
-    laws_nest = small.dist in (large.dist, "normal")
+    law = LAWS[large.dist]
+    laws_nest = small.dist in (large.dist, *law.special_cases, *law.limits)
     means_nest = large.mean_model.contains(small.mean_model)
     return laws_nest and means_nest and _recursion_contains(large, small, dim)
 
@@ -72,13 +74,13 @@ def contains_exactly(large: Model, small: Model, dim: int) -> bool:
     The t law only comes near the normal, as `nu` is bounded, and DCC only near CCC, as its
     constant correlation is a target and not a parameter.
     """
-    limit = (small.dist, large.dist) == ("normal", "t") or trait(large, Limits).tends_to(small)
+    limit = small.dist in LAWS[large.dist].limits or trait(large, Limits).tends_to(small)
     return not limit and contains(large, small, dim)
 
 
 def adds_terms(large: Model, small: Model, dim: int) -> bool:
     """Whether `large` has lags, terms or tails that `small` lacks. They cannot be negative."""
-    if large.dist != small.dist:
+    if large.dist != small.dist and not LAWS[large.dist].inside(small.dist):
         return True
     if isinstance(large, MatrixLags) and isinstance(small, MatrixLags):
         had = small.lag_maps(dim)
@@ -149,7 +151,7 @@ def embed(
     if intercept is not None:
         _set_intercept(theta, wide, intercept)
     if "nu" in theta:
-        theta["nu"] = np.asarray(wide.parameters["nu"].upper)
+        theta["nu"] = np.asarray(large.law.normal_nu)
     given = narrow.unflatten(vector)
     converted: dict[str, np.ndarray] = {}
     if isinstance(large, MatrixLags) and isinstance(small, MatrixLags):

@@ -148,7 +148,7 @@ class ConditionalCorrelation(
         stages = margins.first_stages() + self.dependence_stages(method, Standardise(margins))
         if method != "joint":
             return stages
-        if any(margin.dist == "t" for margin, _ in margins.groups):
+        if any(margin.dist not in ("normal", "politis") for margin, _ in margins.groups):
             raise ModelError(
                 "A margin's own dist only steers the first stage of the two-step estimator, so a "
                 "joint fit cannot estimate it. Use method='two-step', or normal margins."

@@ -56,12 +56,17 @@ class GARCH(LaggedModel, Accepts):
         return True
 
     @property
+    def _skewed_falls(self) -> bool:
+        """Falls then carry other than half of the variance, which the constraint takes them to."""
+        return bool(self.o) and not self.law.symmetric
+
+    @property
     def checks_stationarity(self) -> bool:
-        return False
+        return self._skewed_falls
 
     @property
     def penalised(self) -> bool:
-        return False
+        return self.targeting and self._skewed_falls
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         if dim != 1:
@@ -116,7 +121,8 @@ class GARCH(LaggedModel, Accepts):
         return (shock, jnp.minimum(shock, 0))
 
     def expected_news(self, params: Params, covariance: Matrix) -> News:
-        return (covariance, covariance / 2)
+        share = self.law.half_moments(params, 2)[1] if self._skewed_falls else 0.5
+        return (covariance, covariance * share)
 
     def news_term(self, params: Params, lag: int, news: News) -> Matrix:
         terms = [

@@ -60,7 +60,7 @@ class RiskForecaster:
             mean, volatility = risk.portfolio_moments(
                 holdings, predictions.mean, predictions.usable_covariance
             )
-            return ParametricTails(steps * mean, steps**0.5 * volatility, self.law.nu).on(dates)
+            return self.law.tails(holdings, steps * mean, steps**0.5 * volatility).on(dates)
 
         share = max(level, _KEPT_SHARE)
         key = (hashlib.sha256(holdings.tobytes()).digest(), simulation, share)
