@@ -6,8 +6,10 @@ from mgarchjax.methods.dc_profile import DCProfile
 from mgarchjax.methods.pearson import Pearson
 from mgarchjax.models.copula.copula_garch import CopulaGARCH
 from mgarchjax.models.correlation.conditional import CCC, DCC
+from mgarchjax.models.correlation.deco import DECO
 from mgarchjax.models.covariance.bekk import BEKK
 from mgarchjax.models.covariance.dvec import DVEC
+from mgarchjax.models.covariance.gogarch import GOGARCH
 from mgarchjax.models.covariance.melar import MElAR
 from mgarchjax.models.covariance.vec import VEC
 from mgarchjax.models.univariate.garch import GARCH
@@ -17,6 +19,7 @@ SAVED_CLASSES: dict[str, type[Description]] = {
     kind.__name__: kind
     for kind in (
         *(GARCH, CCC, DCC, BEKK, DVEC, VEC, MElAR, CopulaGARCH),
+        *(DECO, GOGARCH),
         *(ZeroMean, ConstantMean, VAR, VARMA),
         *(DCProfile, Pearson),
     )

@@ -1,0 +1,127 @@
+"""Engle and Kelly's dynamic equicorrelation, for all assets or within and between blocks."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import lru_cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mgarchjax.core.contract import Model
+from mgarchjax.declarations.description import option
+from mgarchjax.declarations.parameters import Parameter, Params
+from mgarchjax.errors import ModelError
+from mgarchjax.models.correlation.conditional import DCC
+from mgarchjax.models.correlation.correlations import DynamicCorrelation
+from mgarchjax.models.lagged import Pending
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+
+Blocks = tuple[str | int, ...] | None
+
+
+def _checked_blocks(blocks: object) -> Blocks:
+    if blocks is None:
+        return None
+    if isinstance(blocks, Mapping) or hasattr(blocks, "to_dict"):
+        raise ModelError(
+            "A model does not know the columns' names, so give blocks in the columns' order, as in "
+            "blocks=[sectors[name] for name in returns.columns]."
+        )
+    labels = blocks.tolist() if isinstance(blocks, np.ndarray) else blocks
+    if isinstance(labels, list | tuple):
+        labels = tuple(each.item() if isinstance(each, np.generic) else each for each in labels)
+        if labels and all(isinstance(each, str | int) for each in labels):
+            return labels
+    raise ModelError(
+        "blocks must be a list with a name or a whole number for each column, such as "
+        f"['banks', 'banks', 'oil'], not {blocks!r}."
+    )
+
+
+class Equicorrelation(DynamicCorrelation):
+    """DCC's correlations, each replaced by the mean of those between the same two blocks."""
+
+    blocks: Blocks = option(None)
+
+    def _members(self, dim: int) -> np.ndarray:
+        """(blocks, d): 1 where the block holds the column."""
+        labels = self.blocks or (0,) * dim
+        if len(labels) != dim:
+            raise ModelError(f"blocks has {len(labels)} labels for {dim} columns. Give one each.")
+        return (
+            np.array([[each == block for each in labels] for block in dict.fromkeys(labels)]) * 1.0
+        )
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        self._members(dim)
+        return super().parameters(dim)
+
+    def start_count(self, dim: int) -> int:
+        return super().start_count(2)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        # Averaging removes noise, so the weights are those of a pair however wide the panel.
+        return super().starting_points(second_moment[:2, :2])
+
+    def _reduced(self, matrix: Matrix) -> tuple[Matrix, Matrix, Vector]:
+        """The rows that give each block's sum over √n, the covariance of those sums, and each
+        block's 1 − ρ, which is the variance of any contrast within it.
+        """
+        members = self._members(len(matrix))
+        sizes = members.sum(1)
+        summing = jnp.asarray(members / np.sqrt(sizes)[:, None], matrix.dtype)
+        scaled = summing * lax.rsqrt(linalg.diagonal(matrix))[None]
+        between = linalg.matmul(linalg.matmul(scaled, matrix), scaled.T)
+        within = (sizes - linalg.diagonal(between)) / np.maximum(sizes - 1, 1)
+        return summing, between, jnp.where(sizes > 1, within, 1)
+
+    def _averaged(self, matrix: Matrix) -> Matrix:
+        summing, between, within = self._reduced(matrix)
+        shared = linalg.matmul(summing.T, linalg.matmul(between - jnp.diag(within), summing))
+        return jnp.where(np.eye(len(matrix), dtype=bool), 1, shared)
+
+    def covariance(self, params: Params, state: Pending) -> Matrix:
+        return self._averaged(state[0])
+
+    def log_density(self, params: Params, state: Pending, shock: Vector) -> Scalar:
+        members = self._members(len(shock))
+        summing, between, within = self._reduced(state[0])
+        sums = linalg.matvec(summing, shock)
+        logdet, quadratic = linalg.logdet_quadratic(between, sums)
+        logdet += linalg.inner(jnp.log(within), members.sum(1) - 1)
+        quadratic += linalg.inner(linalg.matvec(members, shock**2) - sums**2, 1 / within)
+        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+
+    def unconditional_covariance(self, params: Params) -> Matrix:
+        return self._averaged(super().unconditional_covariance(params))
+
+
+class DECO(DCC):
+    """DCC in which every pair has the same correlation on a date: the mean of DCC's over pairs.
+
+    A row costs O(d²), where DCC's costs O(d³). The other options are those of `DCC`.
+
+    Attributes:
+        blocks: A label for each column, in order, such as its sector. Pairs then share a
+            correlation only if they lie in the same block, or in the same two blocks.
+    """
+
+    blocks: Blocks = eqx.field(default=None, static=True, kw_only=True, converter=_checked_blocks)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        # A pair's likelihood is DCC's, which is no part of this model's.
+        return tuple(method for method in super().methods if method != "composite")
+
+    def tends_to(self, small: Model) -> bool:
+        return False
+
+    @property
+    @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
+    def dependence(self) -> Model:
+        plain = super().dependence
+        options = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+        return Equicorrelation(**options, blocks=self.blocks)

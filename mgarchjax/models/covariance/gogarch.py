@@ -1,0 +1,188 @@
+"""Van der Weide's generalised orthogonal GARCH: returns that mix independent factors."""
+
+import dataclasses
+import math
+from functools import lru_cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
+from mgarchjax.core.sample import Rows, Weights
+from mgarchjax.core.traits import Guarantees, Observing, OwnStartUp, SearchHints, State
+from mgarchjax.declarations.parameters import Constraint, Parameter, Params
+from mgarchjax.distributions.laws import Law, Normal
+from mgarchjax.errors import ModelError
+from mgarchjax.models.copula.copula_garch import CopulaGARCH
+from mgarchjax.models.correlation.conditional import _hashable
+from mgarchjax.models.correlation.margins import PREFIX, Margins
+from mgarchjax.models.univariate.garch import GARCH
+from mgarchjax.numerics import linalg
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.numerics.rotations import cayley, cayley_entries, nearest_to_identity
+from mgarchjax.runtime.folders import is_ours
+
+
+class GOGARCH(Model, Guarantees, LinearInState, Observing, OwnStartUp, SearchHints):
+    """εₜ = L U fₜ, where LL′ = S is the sample's covariance and U is orthogonal.
+
+    The factors f are independent, with a sample variance of 1. U is estimated with their
+    parameters by maximum likelihood, through `rotation`, its Cayley coordinates. The factors are
+    ordered and signed to bring U near the identity, and each takes the label of its column.
+
+    Attributes:
+        margins: One univariate model for the factors, or one for each.
+        dist: Any but "normal" gives every factor that law, with parameters of its own.
+    """
+
+    margins: Model | tuple[Model, ...] = eqx.field(
+        default=GARCH(), static=True, kw_only=True, converter=_hashable
+    )
+
+    def __check_init__(self) -> None:
+        _ = self._independent  # Building it checks the margins.
+
+    @property
+    def _independent(self) -> CopulaGARCH:
+        """The factors follow this model at zero correlation."""
+        return CopulaGARCH("gaussian", margins=self.margins, dist=self.dist, init=self.init)
+
+    @property
+    def law(self) -> Law:
+        return Normal()
+
+    @property
+    def elliptical(self) -> bool:
+        return self._independent.elliptical
+
+    @property
+    def checks_stationarity(self) -> bool:
+        return self._independent.checks_stationarity
+
+    @property
+    def moments_use_parameters(self) -> bool:
+        return True
+
+    def _of(self, params: Params) -> Margins:
+        return _factors(self, len(params["loadings"]))
+
+    def parameters(self, dim: int) -> dict[str, Parameter]:
+        own = _factors(self, dim).parameters(dim)
+        unitless = {
+            name: dataclasses.replace(each, unit=(), spread=0.0) for name, each in own.items()
+        }
+        return unitless | {"rotation": Parameter("pair", spread=1.2 / dim**0.5)}
+
+    def constraints(self, dim: int) -> list[Constraint]:
+        return _factors(self, dim).constraints(dim)
+
+    def starting_points(self, second_moment: Matrix) -> list[Params]:
+        dim = len(second_moment)
+        usual, *others = _factors(self, dim).starting_points(jnp.eye(dim))
+
+        # A factor's own likelihood has peaks too, so some starts put a few factors near those.
+        def mixed(other: Params, every: int) -> Params:
+            return {
+                name: jnp.where(np.arange(len(own))[::-1] % every, own, other[name])
+                for name, own in usual.items()
+            }
+
+        return [usual, *(mixed(other, every) for every in (2, 4) for other in others)]
+
+    def start_count(self, dim: int) -> int:
+        return 4 * min(dim, 6) if dim <= 12 else 5
+
+    def targeted_count(self, dim: int) -> int:
+        # The factors' own intercepts can make up for the d scales in S.
+        return dim * (dim - 1) // 2 + _factors(self, dim).targeted_count(dim)
+
+    def canonical(self, theta: Params) -> Params:
+        dim = math.isqrt(2 * len(theta["rotation"])) + 1
+        (margin, _), *others = _factors(self, dim).groups
+        if others or (mirrored := _mirrored(margin, theta)) is None:
+            return theta
+        rotation = cayley(theta["rotation"], dim)
+        order, signs = nearest_to_identity(rotation)
+        moved = {
+            name: jnp.where(signs > 0, theta[name][order], mirrored[name][order])
+            for name in _factors(self, dim).parameters(dim)
+        }
+        return {**theta, **moved, "rotation": cayley_entries(rotation[:, order] * signs[None])}
+
+    def moments(self, theta: Params, residuals: Rows, weights: Weights) -> Params:
+        dim = residuals.shape[1]
+        second_moment = linalg.second_moment(residuals, weights)
+        precision, logdet = linalg.inverse_logdet(second_moment)
+        loadings = linalg.matmul(linalg.cholesky(second_moment), cayley(theta["rotation"], dim))
+        # With Z the loadings, ZZ′ = S, so the inverse of Z′ is S⁻¹Z.
+        own = {"loadings": loadings, "unmixing": linalg.matmul(precision, loadings)}
+        factors = self.observations(own, residuals, weights)
+        return {**own, "logdet": logdet, **_factors(self, dim).moments(theta, factors, weights)}
+
+    def observation(self, params: Params, state: State, shock: Vector) -> Vector:
+        return linalg.vecmat(shock, params["unmixing"])
+
+    def observations(self, params: Params, residuals: Rows, weights: Weights) -> Rows:
+        return linalg.matmul(residuals, params["unmixing"])
+
+    def first_state(self, params: Params) -> State:
+        return self._of(params).first_state(params)
+
+    def step(self, params: Params, state: State, shock: Vector) -> State:
+        return self._of(params).step(params, state, shock)
+
+    def states_at_once(self, params: Params, first: State, rows: Rows, weights: Weights) -> State:
+        return filtering.states_before(self._of(params), params, first, rows, weights)
+
+    def expected_step(self, params: Params, state: State) -> State:
+        return self._of(params).expected_step(params, state)
+
+    def covariance(self, params: Params, state: State) -> Matrix:
+        return _mixed(params, self._of(params).variances(params, state))
+
+    def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
+        return self._of(params).log_density(params, state, shock)
+
+    def log_constant(self, params: Params, dim: int) -> Scalar:
+        return self._of(params).log_constant(params, dim) - params["logdet"] / 2
+
+    def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
+        return linalg.matvec(params["loadings"], self._of(params).draw(params, state, key))
+
+    def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
+        volatility = jnp.sqrt(self._of(params).variances(params, state))
+        return {"factors": shock, "factor_volatility": volatility}
+
+    def persistence(self, params: Params) -> Scalar | None:
+        return self._of(params).persistence(params)
+
+    def unconditional_covariance(self, params: Params) -> Matrix | None:
+        factors = self._of(params).unconditional_covariance(params)
+        return None if factors is None else _mixed(params, linalg.diagonal(factors))
+
+
+def _mixed(params: Params, variances: Vector) -> Matrix:
+    root = params["loadings"] * jnp.sqrt(variances)[None]
+    return linalg.matmul(root, root.T)
+
+
+@lru_cache(maxsize=256)
+def _factors(model: GOGARCH, dim: int) -> Margins:
+    if dim < 2:
+        raise ModelError("GOGARCH needs at least two columns. Use GARCH() for one series.")
+    return model._independent.marginal(dim)
+
+
+def _mirrored(margin: Model, theta: Params) -> Params | None:
+    """The margins' parameters that describe −f as `theta` does f, if they are known."""
+    if not is_ours(type(margin)) or (isinstance(margin, GARCH) and margin.o > margin.p):
+        return None
+    signed = [name for name in theta if name.removeprefix(PREFIX).startswith(("gamma", "skew"))]
+    mirrored = {**theta, **{name: -theta[name] for name in signed}}
+    for lag in range(1, margin.o + 1) if isinstance(margin, GARCH) else ():
+        mirrored[f"{PREFIX}alpha{lag}"] += theta[f"{PREFIX}gamma{lag}"]
+    return mirrored
