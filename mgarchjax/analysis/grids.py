@@ -88,3 +88,12 @@ def _with_options(model: Model, options: Mapping[str, Any]) -> Model:
         return model
     margins = tuple(replaced(margin, orders) for margin in margins_of(model, 1))
     return replaced(model, {"margins": margins[0] if len(margins) == 1 else margins})
+
+
+def split_orders(model: Model) -> tuple[str, int, int]:
+    """The model's text without its orders, and the p and q that a grid would set."""
+    holder = next((each for each in (model, *margins_of(model, 1)) if "p" in _fields(each)), None)
+    if holder is None:
+        raise ModelError(f"{model!r} has no orders p and q.")
+    orders = getattr(holder, "p", 1), getattr(holder, "q", 0)
+    return repr(_with_options(model, dict.fromkeys(_fields(holder) & {"p", "q"}, 1))), *orders

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from mgarchjax.errors import DataError
@@ -13,6 +14,7 @@ from mgarchjax.evaluation.arrays import Floats, as_columns, as_matrices, finite_
 from mgarchjax.report.figures_layout import (
     BLUE,
     MAX_PANELS,
+    RED,
     RETURN_UNITS,
     Names,
     Timeline,
@@ -27,6 +29,16 @@ from mgarchjax.report.figures_layout import (
 
 _BAND = "median, with the middle 50% and 90% shaded"
 _PERCENTILES = (5, 25, 50, 75, 95)
+
+
+def plot_returns(returns: ArrayLike, names: Names = None, index: ArrayLike | None = None) -> Figure:
+    """Returns (n, d): a panel each, or beyond twelve series their spread on each date."""
+    values = as_columns("returns", returns, finite=False)
+    n, d = values.shape
+    headings, paths = as_names(names, d), list(values.T)
+    if d > MAX_PANELS:
+        headings, paths = [f"Across all {d} series: {_BAND}"], [_percentiles(values)]
+    return _path_panels("Returns", "", headings, paths, Timeline(index, n), "Return", RETURN_UNITS)
 
 
 def plot_volatilities(
@@ -104,6 +116,70 @@ def plot_correlations(
     label_values(spread, "Correlation")
     draw_heatmap(style(detail, "Average over time"), average, labels, "RdBu_r", Normalize(-1, 1))
     return figure
+
+
+def plot_sample_correlations(
+    covariance: ArrayLike,
+    residuals: ArrayLike,
+    window: int,
+    names: Names = None,
+    index: ArrayLike | None = None,
+) -> Figure:
+    """The correlations in `covariance` (n, d, d), and those of the residuals (n, d), each over its
+    volatility, in a centred window. Beyond five series, both are averaged over the pairs.
+    """
+    matrices = as_matrices("covariance", covariance)
+    n, d = matrices.shape[:2]
+    if d < 2:
+        raise DataError("Correlations need at least two columns.")
+    labels, timeline = as_names(names, d), Timeline(index, n)
+    first, second = np.triu_indices(d, 1)
+    few = len(first) <= MAX_PANELS
+    headings = [f"The average of all {len(first):,} pairs of {d} series"]
+    if few:
+        headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
+
+    def shown(matrix: Floats) -> Floats:
+        pairs = _correlations(matrix[None])[0, first, second]
+        return pairs if few else pairs.mean(keepdims=True)
+
+    modelled = np.array([shown(each) for each in matrices])
+    scaled = as_columns("residuals", residuals, finite=False) / np.sqrt(matrices.diagonal(0, 1, 2))
+    sampled = np.full_like(modelled, np.nan)
+    for date, rows in enumerate(sliding_window_view(scaled, window, axis=0), window // 2):
+        if rows.any(axis=1).all():
+            sampled[date] = shown(rows @ rows.T)
+    note = f"Blue: the model. Red: the standardised residuals, over {window} rows around each date."
+    title = "Conditional and sample correlation"
+    figure = _path_panels(title, note, headings, modelled.T, timeline, "Correlation")
+    for axes, path in zip(figure.axes, sampled.T, strict=True):
+        axes.plot(timeline.x, path, color=RED, linewidth=0.9)
+        # A constant correlation has fixed the limits.
+        axes.autoscale(axis="y")
+    return figure
+
+
+def plot_generating_variable(
+    path: ArrayLike,
+    dispersion: Floats,
+    window: int,
+    names: Names = None,
+    index: ArrayLike | None = None,
+) -> Figure:
+    """MElAR's Rₜ (n,), above the rolling estimates (n, d, d) of its dispersion matrix."""
+    n, d = dispersion.shape[:2]
+    labels, (first, second) = as_names(names, d), np.triu_indices(d)
+    note = f"Σ is estimated on the last {window} rows. If the model holds, it is constant."
+    if len(first) < MAX_PANELS:
+        headings = [f"Σ[{labels[i]}, {labels[j]}]" for i, j in zip(first, second, strict=True)]
+        paths = list(dispersion[:, first, second].T)
+    else:
+        headings = [f"The diagonal of Σ: {_BAND}", f"Its other entries: {_BAND}"]
+        entries, own = dispersion[:, first, second], first == second
+        paths = [_percentiles(entries[:, own]), _percentiles(entries[:, ~own])]
+    headings, paths = ["The generating variable R", *headings], [np.asarray(path), *paths]
+    title = "Generating variable and dispersion"
+    return _path_panels(title, note, headings, paths, Timeline(index, n), "Estimate")
 
 
 def plot_rolling_parameters(

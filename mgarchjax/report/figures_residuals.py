@@ -14,6 +14,7 @@ from mgarchjax.evaluation.arrays import Floats, as_columns, as_floats, check_cou
 from mgarchjax.report.figures_layout import (
     BLUE,
     GREY,
+    LITERAL,
     MAX_PANELS,
     RED,
     Names,
@@ -102,6 +103,29 @@ def plot_qq(
     for axes, i in zip(panels, shown, strict=True):
         axes.plot(expected[:, i], observed[:, i], ".", color=BLUE, markersize=3.5)
         axes.plot(expected[[0, -1], i], expected[[0, -1], i], color=RED, linewidth=0.9)
+    return figure
+
+
+def plot_uniforms(uniforms: ArrayLike, names: Names = None) -> Figure:
+    """A scatter of each pair of probabilities (n, d). Beyond five series, the most dependent."""
+    values = as_columns("uniforms", uniforms)
+    d = values.shape[1]
+    labels, pairs = as_names(names, d), np.transpose(np.triu_indices(d, 1))
+    note = "Each margin should be uniform. Points that crowd into a corner show tail dependence."
+    if len(pairs) > MAX_PANELS:
+        note += f"\nThe {MAX_PANELS} of {len(pairs):,} pairs with the strongest correlation."
+        strengths = np.abs(np.corrcoef(values.T))[*pairs.T]
+        pairs = pairs[np.argsort(-strengths)[:MAX_PANELS]]
+    columns = min(len(pairs), 3 if len(pairs) <= 6 else 4)
+    title, height = "Probabilities under the margins", min(6, 9.5 / columns)
+    figure, panels = panel_figure(
+        title, note, [""] * len(pairs), columns=columns, row_height=height
+    )
+    for axes, (i, j) in zip(panels, pairs, strict=True):
+        axes.plot(values[:, i], values[:, j], ".", color=BLUE, markersize=height / 1.5, alpha=0.6)
+        axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+        axes.set_xlabel(labels[i], fontsize=9, **LITERAL)
+        axes.set_ylabel(labels[j], fontsize=9, **LITERAL)
     return figure
 
 

@@ -14,8 +14,13 @@ from mgarchjax.analysis.comparison import (
     comparable,
     loss_tables,
 )
+from mgarchjax.analysis.dispersion import rolling_dispersion
+from mgarchjax.analysis.grids import split_orders
+from mgarchjax.analysis.selection import Selection
 from mgarchjax.data.panel import Table, as_panel
-from mgarchjax.errors import InputError
+from mgarchjax.declarations.description import check_choice, check_count
+from mgarchjax.distributions.one_series import OneSeries
+from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation import descriptive
 from mgarchjax.report import figures
 from mgarchjax.results.assessment import Assessed, check_assessed
@@ -25,6 +30,12 @@ from mgarchjax.results.risk.forecaster import DRAWS
 from mgarchjax.results.risk.holdings import Holdings
 from mgarchjax.results.rolling import Rolling
 from mgarchjax.results.scenarios import FittedLaw
+
+
+def returns(table: Table) -> Figure:
+    """Each column of a table of returns."""
+    panel = as_panel(table)
+    return figures.plot_returns(panel.values, panel.names, panel.index)
 
 
 def volatilities(result: Fit | OutOfSample) -> Figure:
@@ -41,6 +52,44 @@ def correlations(result: Assessed) -> Figure:
     return figures.plot_correlations(
         predictions.usable_covariance, result._panel.names, predictions.dates
     )
+
+
+def sample_correlations(result: Assessed, window: int = 100) -> Figure:
+    """Each pair's conditional correlation, against that of its standardised residuals over the
+    `window` rows centred on each date.
+    """
+    check_assessed(result)
+    check_count("window", window, least=3)
+    predictions = result._one_step
+    if window > len(predictions.dates):
+        raise DataError(f"window={window} is longer than the {len(predictions.dates)} dates.")
+    arrays = (predictions.usable_covariance, predictions.residuals)
+    return figures.plot_sample_correlations(*arrays, window, result._panel.names, predictions.dates)
+
+
+def criteria(selection: Selection, criterion: str = "bic") -> Figure:
+    """The "bic" or "aic" of the result of `mg.select`, by the orders p and q."""
+    check_choice("criterion", criterion, ("bic", "aic"))
+    if not isinstance(selection, Selection) or not hasattr(selection, "fits"):
+        raise InputError(f"This needs the result of mg.select, not a {type(selection).__name__}.")
+    fits = [selection.fits[label] for label in selection.index]
+    rows = [(*split_orders(fit.model), getattr(fit, criterion), fit.converged) for fit in fits]
+    table = pd.DataFrame(rows, columns=["model", "p", "q", "value", "converged"])
+    return figures.plot_criteria(table, criterion.upper())
+
+
+def copula_margins(fit: Fit) -> Figure:
+    """Each pair's probabilities under the margins of a `CopulaGARCH`: what its copula describes."""
+    if not isinstance(fit, Fit) or "uniforms" not in fit.details:
+        raise InputError(f"This needs the result of mg.fit(CopulaGARCH(), …), not {fit!r}.")
+    return figures.plot_uniforms(fit.details["uniforms"], fit._panel.names)
+
+
+def generating_variable(fit: Fit, window: int = 250) -> Figure:
+    """MElAR's Rₜ, and the entries of `mg.rolling_dispersion`, which the model holds constant."""
+    dispersion = rolling_dispersion(fit, window)
+    path, panel = fit.details["generating_variable"], fit._panel
+    return figures.plot_generating_variable(path, dispersion, window, panel.names, panel.index)
 
 
 def cross_correlogram(
@@ -77,6 +126,11 @@ def qq(result: Assessed) -> Figure:
     def quantiles(probabilities: np.ndarray) -> np.ndarray:
         if isinstance(law, FittedLaw) and not law.has_closed_form(1):
             return law.standard_quantiles(probabilities)
+        if isinstance(law, FittedLaw) and isinstance(law.plan.model.law, OneSeries):
+            last = np.flatnonzero(result._one_step.usable)[-1]
+            return law.standard_tails(len(result._one_step.dates)).quantile(
+                np.full(len(probabilities), last), probabilities
+            )
         if law.nu is None:
             return special.ndtri(probabilities)
         nu = np.nanmedian(law.nu)
