@@ -22,7 +22,7 @@ _T = StudentT()
 _LOG_2 = math.log(2)
 
 
-class OneSeries(Law):
+class UnivariateLaw(Law):
     """A distribution with no form for several assets. A copula joins such margins."""
 
     name: ClassVar[str]
@@ -48,7 +48,7 @@ class OneSeries(Law):
         )
 
 
-class SkewT(OneSeries):
+class SkewT(UnivariateLaw):
     """bz + a is a unit-variance t, stretched by 1 − `skew` below zero and by 1 + `skew` above."""
 
     name: ClassVar[str] = "skew-t"
@@ -118,7 +118,7 @@ class SkewT(OneSeries):
         return (jnp.where(variate < 0, -shift, shift) * beyond - size) / scale
 
 
-class GED(OneSeries):
+class GED(UnivariateLaw):
     """The density is proportional to exp(−|z/s|^ν): normal at ν = 2, and Laplace at ν = 1."""
 
     name: ClassVar[str] = "ged"

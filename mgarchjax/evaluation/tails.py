@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mgarchjax.distributions.laplace import from_uniform
-from mgarchjax.distributions.one_series import OneSeries
+from mgarchjax.distributions.one_series import UnivariateLaw
 from mgarchjax.errors import DataError
 from mgarchjax.evaluation.arrays import Floats
 from mgarchjax.evaluation.risk import TailRisk, check_level, tail_risk
@@ -83,7 +83,7 @@ class OneSeriesTails(Tails):
 
     mean: Floats
     loading: Floats
-    law: OneSeries
+    law: UnivariateLaw
     shapes: dict[str, Floats]
 
     def risk(self, level: float) -> TailRisk:
@@ -120,7 +120,7 @@ class OneSeriesTails(Tails):
 
 
 @Program
-def _elementwise(static: tuple[OneSeries, str, tuple[str, ...]], *arrays: Floats) -> Floats:
+def _elementwise(static: tuple[UnivariateLaw, str, tuple[str, ...]], *arrays: Floats) -> Floats:
     law, method, names = static
     return getattr(law, method)(dict(zip(names, arrays[1:], strict=True)), arrays[0])
 

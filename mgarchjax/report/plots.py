@@ -19,7 +19,7 @@ from mgarchjax.analysis.grids import split_orders
 from mgarchjax.analysis.selection import Selection
 from mgarchjax.data.panel import Table, as_panel
 from mgarchjax.declarations.description import check_choice, check_count
-from mgarchjax.distributions.one_series import OneSeries
+from mgarchjax.distributions.one_series import UnivariateLaw
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation import descriptive
 from mgarchjax.report import figures
@@ -126,7 +126,7 @@ def qq(result: Assessed) -> Figure:
     def quantiles(probabilities: np.ndarray) -> np.ndarray:
         if isinstance(law, FittedLaw) and not law.has_closed_form(1):
             return law.standard_quantiles(probabilities)
-        if isinstance(law, FittedLaw) and isinstance(law.plan.model.law, OneSeries):
+        if isinstance(law, FittedLaw) and isinstance(law.plan.model.law, UnivariateLaw):
             last = np.flatnonzero(result._one_step.usable)[-1]
             return law.standard_tails(len(result._one_step.dates)).quantile(
                 np.full(len(probabilities), last), probabilities

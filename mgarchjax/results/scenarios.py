@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.simulation import Observer, has_whole_paths, nothing
-from mgarchjax.distributions.one_series import OneSeries
+from mgarchjax.distributions.one_series import UnivariateLaw
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import filter_outputs, origins
 from mgarchjax.estimation.origins import Knowledge
@@ -111,7 +111,7 @@ class FittedLaw(Scenarios):
         return self._by_date("nu")
 
     def tails(self, holdings: np.ndarray, mean: np.ndarray, volatility: np.ndarray) -> Tails:
-        if not isinstance(law := self.plan.model.law, OneSeries):
+        if not isinstance(law := self.plan.model.law, UnivariateLaw):
             return super().tails(holdings, mean, volatility)
         shapes = {name: self._by_date(name) for name in law.shapes}
         return OneSeriesTails(mean, np.sign(holdings[:, 0]) * volatility, law, shapes)
