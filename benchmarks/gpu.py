@@ -40,10 +40,16 @@ CASES = {
 }
 FAMILIES = CASES | {
     "gjr-t": (mg.GARCH(o=1, dist="t"), 1),
+    "gjr-skew-t": (mg.GARCH(o=1, dist="skew-t"), 1),
+    "ged": (mg.GARCH(dist="ged"), 1),
+    "egarch": (mg.EGARCH(), 1),
+    "aparch": (mg.APARCH(), 1),
     "pearson": (mg.GARCH(), 1, "pearson"),
     "ccc-t": (mg.CCC(dist="t"), 3),
     "adcc": (mg.DCC(asymmetric=True), 3),
     "cdcc": (mg.DCC(corrected=True), 3),
+    "deco": (mg.DECO(blocks=(0, 0, 1)), 3),
+    "gogarch": (mg.GOGARCH(), 3),
     "joint-dcc": (mg.DCC(), 2, "joint"),
     "composite": (mg.DCC(shrinkage="nonlinear"), 10, "composite"),
     "scalar-bekk": (mg.BEKK(kind="scalar", targeting=True), 3),
@@ -57,7 +63,7 @@ FAMILIES = CASES | {
     "t-copula": (mg.CopulaGARCH(dynamic=True), 2),
     "gumbel": (mg.CopulaGARCH("gumbel"), 2, "semiparametric"),
 }
-_MAY_LOOP = {"vec", "melar", "varma", "dc-profile"}
+_MAY_LOOP = {"egarch", "vec", "melar", "varma", "dc-profile"}
 # A scan over a window takes eight rows a turn, and every other loop of fixed length is shorter.
 _TURNS_OF_A_ROW_LOOP = WINDOW // 8
 _SECONDS_A_LAUNCH = 5e-6

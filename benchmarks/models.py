@@ -15,6 +15,10 @@ REFITS = 128
 CASES = [
     ("GARCH()", 1, None),
     ("GARCH(o=1, dist='t')", 1, None),
+    ("GARCH(o=1, dist='skew-t')", 1, None),
+    ("GARCH(dist='ged')", 1, None),
+    ("EGARCH()", 1, None),
+    ("APARCH()", 1, None),
     ("GARCH(dist='politis')", 1, None),
     ("GARCH()", 1, "pearson"),
     ("CCC()", 4, None),
@@ -28,6 +32,9 @@ CASES = [
     ("DCC(mean=VAR(1))", 4, None),
     ("DCC()", 4, "joint"),
     ("DCC()", 30, "composite"),
+    ("DECO()", 4, None),
+    ("DECO()", 30, None),
+    ("GOGARCH()", 4, None),
     ("BEKK(kind='scalar')", 4, None),
     ("BEKK(kind='diagonal')", 4, None),
     ("BEKK()", 2, None),
@@ -39,6 +46,7 @@ CASES = [
     ("MElAR()", 30, None),
     ("MElAR()", 30, "two-step"),
     ("CopulaGARCH()", 4, None),
+    ("CopulaGARCH(dist='skew-t')", 4, None),
     ("CopulaGARCH(dynamic=True)", 4, None),
     ("CopulaGARCH(copula='clayton')", 4, None),
 ]

@@ -51,6 +51,8 @@ _EXPORTS = {
     "analysis.selection": ["select"],
     "models.covariance.bekk": ["BEKK"],
     "models.correlation.conditional": ["CCC", "DCC"],
+    "models.univariate.aparch": ["APARCH"],
+    "models.univariate.egarch": ["EGARCH"],
     "models.correlation.deco": ["DECO"],
     "models.covariance.gogarch": ["GOGARCH"],
     "core.contract": ["Model"],

@@ -11,12 +11,16 @@ MODELS: dict[str, Recipe] = {
     "garch": ("GARCH", {}),
     "arch": ("GARCH", {"q": 0}),
     "gjr": ("GARCH", {"o": 1}),
+    "egarch": ("EGARCH", {}),
+    "aparch": ("APARCH", {}),
     "ccc": ("CCC", {}),
     "diagonal-ccc": ("CCC", {"diagonal": True}),
     "dcc": ("DCC", {}),
     "dcc-tt": ("DCC", {"dist": "t", "margin_dist": "t"}),
     "adcc": ("DCC", {"asymmetric": True}),
     "cdcc": ("DCC", {"corrected": True}),
+    "deco": ("DECO", {}),
+    "gogarch": ("GOGARCH", {}),
     **{name: ("BEKK", {"kind": kind}) for name, kind in _BEKK_KINDS.items()},
     **{
         f"asymmetric-{name}": ("BEKK", {"kind": kind, "asymmetric": True})
@@ -41,7 +45,8 @@ MODELS: dict[str, Recipe] = {
     },
 }
 BASELINES = ("ewma", "sample")
-DISTS = ("normal", "t", "politis")
+MARGINS = ("garch", "arch", "gjr", "egarch", "aparch")
+DISTS = ("normal", "t", "skew-t", "ged", "politis")
 
 MEANS: dict[str, Recipe | None] = {
     "zero": None,

@@ -19,9 +19,11 @@ from mgarchjax.version import __version__
 
 # "\b" keeps the lines as they are.
 _MODELS = """\b
-Models. Add -t or -politis to a name for its law, as in dcc-t.
-  one series   garch, arch, gjr
-  correlation  ccc, diagonal-ccc, dcc, adcc, cdcc, dcc-tt (dcc-t with t margins)
+Models. Add -t, -skew-t, -ged or -politis to a name for its law, as in dcc-t.
+  one series   garch, arch, gjr, egarch, aparch
+  correlation  ccc, diagonal-ccc, dcc, adcc, cdcc, dcc-tt (dcc-t with t margins),
+               deco
+  factors      gogarch
   BEKK         bekk, diagonal-bekk, scalar-bekk; each also as asymmetric-NAME
   VEC          vec, dvec, vector-dvec, scalar-dvec, and dvec-ARCH-GARCH with
                matrix, vector or scalar in each place

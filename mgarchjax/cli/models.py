@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import mgarchjax as mg
-from mgarchjax.cli.catalogue import BASELINES, DISTS, MEANS, MODELS
+from mgarchjax.cli.catalogue import BASELINES, DISTS, MARGINS, MEANS, MODELS
 from mgarchjax.cli.options import Models
 from mgarchjax.core.contract import Model
 from mgarchjax.core.means import Mean
@@ -16,7 +16,7 @@ from mgarchjax.methods.options import resolve_method
 
 #: The flags that take several values, in the order in which they are added to a model's name.
 GRID = ("dist", "p", "q")
-_SINGLE = ("o", "k", "targeting", "shrinkage", "init")
+_SINGLE = ("o", "k", "targeting", "shrinkage", "init", "margins", "blocks")
 # The flags that reach a model's margins, with their keyword there, if it has no such field itself.
 _OF_MARGINS = {
     "p": "p",
@@ -97,9 +97,11 @@ def _one(name: str, point: dict[str, Any], flags: Models) -> tuple[str, Model, s
     taken = {*keywords, "mean", "method"}
     taken |= {flag for flag in settled if flag in preset and given.get(flag) == preset[flag]}
     of_margins = [flag for flag in _OF_MARGINS if flag in given and flag not in fields]
-    if "margins" in fields and of_margins:
-        keywords["margins"] = mg.GARCH(**{_OF_MARGINS[flag]: given[flag] for flag in of_margins})
+    if "margins" in fields and (of_margins or flags.margins):
+        keywords["margins"] = _margins(flags.margins, {flag: given[flag] for flag in of_margins})
         taken |= set(of_margins)
+    if "blocks" in keywords:
+        keywords["blocks"] = [label.strip() for label in keywords["blocks"].split(",")]
     model = kind(**preset | keywords, mean=_mean(flags))
     method = resolve_method(model, flags.method)
     if method == "joint" and "margin_dist" in settled:
@@ -110,10 +112,21 @@ def _one(name: str, point: dict[str, Any], flags: Models) -> tuple[str, Model, s
     return name + "".join(suffixes), model, taken
 
 
+def _margins(name: str | None, given: dict[str, Any]) -> Model:
+    name = (name or "garch").lower()
+    _check_name("--margins", name, MARGINS)
+    class_name, preset = MODELS[name]
+    kind = getattr(mg, class_name)
+    for flag in given:
+        if _OF_MARGINS[flag] not in {field.name for field in dataclasses.fields(kind)}:
+            raise ModelError(f"--{flag} does not apply to {name} margins. Leave it out.")
+    return kind(**preset | {_OF_MARGINS[flag]: value for flag, value in given.items()})
+
+
 def _split(name: str) -> tuple[str, str | None]:
     """A name such as "dcc-t" as its model and its law."""
-    stem, _, last = name.rpartition("-")
-    return (stem, last) if stem in MODELS and last in DISTS else (name, None)
+    splits = ((name.removesuffix(f"-{dist}"), dist) for dist in DISTS if name.endswith(f"-{dist}"))
+    return next(((stem, dist) for stem, dist in splits if stem in MODELS), (name, None))
 
 
 def _names_its_law(name: str) -> bool:

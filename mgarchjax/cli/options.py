@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from mgarchjax.cli.catalogue import MEANS
+from mgarchjax.cli.catalogue import DISTS, MARGINS, MEANS
 
 
 def flag(text: str, *names: str, **settings: Any) -> Any:
@@ -32,7 +32,7 @@ class Models:
         flag("A model from the list below. Repeatable in backtest and select.", metavar="NAME"),
     ] = None
     dist: Annotated[
-        list[str] | None, flag("normal, t or politis. Repeatable like --model.", metavar="LAW")
+        list[str] | None, flag(f"{', '.join(DISTS)}. Repeatable like --model.", metavar="LAW")
     ] = None
     p: Annotated[
         list[int] | None, flag("Lags of the shocks. Repeatable like --model.", "--p", metavar="N")
@@ -48,9 +48,17 @@ class Models:
         bool, flag("Variance targeting, of the model or of its margins.", "--targeting")
     ] = False
     shrinkage: Annotated[Literal["linear", "nonlinear"] | None, flag("Shrink the target.")] = None
+    margins: Annotated[
+        str | None, flag(f"{', '.join(MARGINS)}. By default garch.", metavar="NAME")
+    ] = None
+    blocks: Annotated[
+        str | None, flag("For deco, each column's block, as in banks,banks,oil.", metavar="LIST")
+    ] = None
     margin_p: Annotated[int | None, flag("The margins' lags of the shocks.", metavar="N")] = None
     margin_q: Annotated[int | None, flag("The margins' lags of the variance.", metavar="N")] = None
-    margin_dist: Annotated[Literal["normal", "t"] | None, flag("The margins' law.")] = None
+    margin_dist: Annotated[
+        Literal["normal", "t", "skew-t", "ged"] | None, flag("The margins' law.")
+    ] = None
     mean: Annotated[
         str | None, flag(f"{', '.join(MEANS)}. By default constant.", metavar="NAME")
     ] = None

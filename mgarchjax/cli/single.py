@@ -82,6 +82,7 @@ def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
         for values in (fit._panel.values, fit.std_residuals)
     )
     tests = fit.diagnostics(lags, root=root)
+    tests = pd.concat([tests, mg.goodness_of_fit(fit, min(20, fit.nobs // 5))])
     shown = ["mean", "std", "minimum", "maximum", "skewness", "excess_kurtosis"]
     text = [
         f"Returns\n{as_text(returns[shown])}",

@@ -12,6 +12,8 @@ from mgarchjax.models.covariance.dvec import DVEC
 from mgarchjax.models.covariance.gogarch import GOGARCH
 from mgarchjax.models.covariance.melar import MElAR
 from mgarchjax.models.covariance.vec import VEC
+from mgarchjax.models.univariate.aparch import APARCH
+from mgarchjax.models.univariate.egarch import EGARCH
 from mgarchjax.models.univariate.garch import GARCH
 from mgarchjax.models.varma import VAR, VARMA
 
@@ -19,7 +21,7 @@ SAVED_CLASSES: dict[str, type[Description]] = {
     kind.__name__: kind
     for kind in (
         *(GARCH, CCC, DCC, BEKK, DVEC, VEC, MElAR, CopulaGARCH),
-        *(DECO, GOGARCH),
+        *(EGARCH, APARCH, DECO, GOGARCH),
         *(ZeroMean, ConstantMean, VAR, VARMA),
         *(DCProfile, Pearson),
     )

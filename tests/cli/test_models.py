@@ -27,6 +27,13 @@ def test_every_name_builds_its_own_model():
         (Models(["adcc"], p=[2], margin_q=2), mg.DCC(2, asymmetric=True, margins=mg.GARCH(q=2))),
         (Models(["dcc-t"], shrinkage="linear"), mg.DCC(dist="t", shrinkage="linear")),
         (Models(["dcc-tt"], o=1), mg.DCC(dist="t", margins=mg.GARCH(o=1, dist="t"))),
+        (Models(["gjr-skew-t"]), mg.GARCH(o=1, dist="skew-t")),
+        (
+            Models(["t-copula-ged"], margins="aparch"),
+            mg.CopulaGARCH(dist="ged", margins=mg.APARCH()),
+        ),
+        (Models(["gogarch"], margins="egarch", o=0), mg.GOGARCH(margins=mg.EGARCH(o=0))),
+        (Models(["deco-t"], blocks="a, b"), mg.DECO(blocks=["a", "b"], dist="t")),
         (Models(["bekk"], k=2, mean="zero"), mg.BEKK(k=2, mean="zero")),
         (Models(["scalar-bekk"], targeting=True), mg.BEKK(kind="scalar", targeting=True)),
         (Models(mean="diagonal-var", mean_p=2), mg.DCC(mean=mg.VAR(2, diagonal=True))),
@@ -34,6 +41,11 @@ def test_every_name_builds_its_own_model():
 )
 def test_flags_make_the_model(flags, expected):
     assert build_one(flags, 2)[1] == expected
+
+
+def test_a_flag_that_the_margins_lack_is_named():
+    with pytest.raises(mg.ModelError, match="--targeting does not apply to egarch margins"):
+        build_one(Models(["dcc"], margins="egarch", targeting=True), 2)
 
 
 def test_repeated_flags_multiply_where_a_name_leaves_them_open():

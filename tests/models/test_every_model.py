@@ -37,6 +37,12 @@ def ordinary_point(model, returns):
     [
         (mg.GARCH(2, 2, o=1, dist="t", init="presample"), 1),
         (mg.GARCH(dist="politis"), 1),
+        (mg.GARCH(o=1, dist="skew-t", targeting=True), 1),
+        (mg.EGARCH(2, 2, dist="ged", init="presample"), 1),
+        (mg.APARCH(2, 1, dist="t"), 1),
+        (mg.DECO(blocks=[0, 1, 0], margins=mg.EGARCH(), mean="zero"), 3),
+        (mg.GOGARCH(dist="t"), 2),
+        (mg.CopulaGARCH("gaussian", margins=[mg.GARCH(dist="ged"), mg.GARCH(dist="skew-t")]), 2),
         (mg.CCC(dist="t"), 3),
         (mg.CCC(dist="politis"), 2),
         (mg.DCC(asymmetric=True), 2),
