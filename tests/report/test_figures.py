@@ -41,6 +41,12 @@ def headings(figure):
         lambda: figures.plot_volatilities(VALUES[:, :5], AWKWARD, DATES),
         lambda: figures.plot_volatilities(VALUES, NAMES, DATES),
         lambda: figures.plot_correlations(COVARIANCE, NAMES, DATES),
+        lambda: figures.plot_returns(VALUES[:, :5], AWKWARD, DATES),
+        lambda: figures.plot_uniforms(VALUES[:, :5] - 1, AWKWARD),
+        lambda: figures.plot_criteria(
+            pd.DataFrame({"model": AWKWARD, "p": 1, "q": 1, "value": range(5), "converged": True}),
+            "BIC",
+        ),
         lambda: figures.plot_cross_correlogram(COVARIANCE[:5] / 100, 500, NAMES),
         lambda: figures.plot_qq(VALUES[:, :5], stats.norm.ppf, AWKWARD),
         lambda: figures.plot_rolling_parameters(VALUES[:, :5], AWKWARD, DATES),
@@ -164,3 +170,30 @@ def test_no_global_state_is_touched():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("dim", [3, 8])
+def test_sample_correlations_are_centred_on_their_date(dim):
+    covariance, residuals = COVARIANCE[:, :dim, :dim].copy(), VALUES[:, :dim] - 1.5
+    covariance[30] = np.nan
+    figure = figures.plot_sample_correlations(covariance, residuals, 11, NAMES[:dim], DATES)
+    scaled = (residuals / np.sqrt(covariance.diagonal(0, 1, 2)))[10:21]
+    scaled /= np.linalg.norm(scaled, axis=0)
+    pairs = (scaled.T @ scaled)[np.triu_indices(dim, 1)]
+    drawn = np.array([axes.lines[-1].get_ydata() for axes in figure.axes])
+    assert_allclose(drawn[:, 15], pairs if dim == 3 else [pairs.mean()])
+    assert np.flatnonzero(np.isfinite(drawn[0])).tolist() == list(range(5, 25))
+
+
+def test_wide_panels_are_summarised():
+    assert "all 30 series" in headings(figures.plot_returns(VALUES, NAMES, DATES))[0]
+    assert "12 of 435 pairs" in drawn_text(figures.plot_uniforms(VALUES - 1, NAMES))
+    wide = figures.plot_generating_variable(VALUES[:, 0], COVARIANCE, 10, NAMES, DATES)
+    assert_allclose(wide.axes[1].lines[0].get_ydata(), np.median(COVARIANCE.diagonal(0, 1, 2), 1))
+
+
+def test_criteria_have_a_line_for_each_q():
+    table = pd.DataFrame({"model": "GARCH()", "p": [2, 1, 1, 2], "q": [0, 0, 1, 1]})
+    table = table.assign(value=[8.0, 9, 5, 6], converged=[True, True, True, False])
+    drawn = [line.get_xydata().tolist() for line in figures.plot_criteria(table, "BIC").axes[0].lines]
+    assert drawn == [[[1, 9], [2, 8]], [[1, 5], [2, 6]], [[1, 5]], [[2, 6]]]
