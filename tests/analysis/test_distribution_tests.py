@@ -77,7 +77,8 @@ def test_which_distributions_contain_which():
     for large, small in (skew, t), (ged, normal):
         assert nesting.contains_exactly(large, small, 1)
         assert not nesting.adds_terms(large, small, 1)
-    assert nesting.contains(skew, normal, 1) and not nesting.contains_exactly(skew, normal, 1)
+    assert nesting.contains(skew, normal, 1)
+    assert not nesting.contains_exactly(skew, normal, 1)
     assert not nesting.contains(ged, t, 1)
     assert nesting.embed(ged, normal, np.ones(4), 1, 0)[-1] == 2
 
@@ -102,7 +103,9 @@ def test_a_copula_over_skewed_and_ged_margins():
     assert fit.loglik == pytest.approx(expected - stats.norm.logpdf(scores).sum(), abs=1e-6)
 
     draws = fit.simulate(1, paths=400_000, seed=0)[:, 0]
-    assert np.corrcoef(draws.T)[0, 1] == pytest.approx(fit.forecast().correlation[0, 0, 1], abs=0.006)
+    assert np.corrcoef(draws.T)[0, 1] == pytest.approx(
+        fit.forecast().correlation[0, 0, 1], abs=0.006
+    )
     exact = [stats.kstest(column, "uniform").statistic for column in uniforms.T]
     simulated = mg.goodness_of_fit(fit).loc["Kolmogorov-Smirnov", "statistic"]
     assert_allclose(simulated, exact, atol=0.003)

@@ -195,5 +195,7 @@ def test_wide_panels_are_summarised():
 def test_criteria_have_a_line_for_each_q():
     table = pd.DataFrame({"model": "GARCH()", "p": [2, 1, 1, 2], "q": [0, 0, 1, 1]})
     table = table.assign(value=[8.0, 9, 5, 6], converged=[True, True, True, False])
-    drawn = [line.get_xydata().tolist() for line in figures.plot_criteria(table, "BIC").axes[0].lines]
+    drawn = [
+        line.get_xydata().tolist() for line in figures.plot_criteria(table, "BIC").axes[0].lines
+    ]
     assert drawn == [[[1, 9], [2, 8]], [[1, 5], [2, 6]], [[1, 5]], [[2, 6]]]

@@ -57,6 +57,8 @@ class Equicorrelation(DynamicCorrelation):
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         self._members(dim)
+        if self._inputs.holes:
+            raise ModelError("DECO averages over every pair, so it takes no holes. Use DCC().")
         return super().parameters(dim)
 
     def start_count(self, dim: int) -> int:

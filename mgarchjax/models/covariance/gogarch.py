@@ -44,7 +44,9 @@ class GOGARCH(Model, Guarantees, LinearInState, Observing, OwnStartUp, SearchHin
     )
 
     def __check_init__(self) -> None:
-        _ = self._independent  # Building it checks the margins.
+        # Building that model checks the margins too.
+        if self._independent.has_premium:
+            raise ModelError("The factors of GOGARCH have no mean, so they take no in_mean.")
 
     @property
     def _independent(self) -> CopulaGARCH:
