@@ -81,6 +81,11 @@ class SearchHints:
         return False
 
     @property
+    def cusps_with_mean(self) -> bool:
+        """Whether its slope may be infinite where a residual is zero. A peak can be such a cusp."""
+        return False
+
+    @property
     def moments_use_parameters(self) -> bool:
         """Whether `moments` reads `theta`. If not, it need not be recomputed during a search."""
         return False

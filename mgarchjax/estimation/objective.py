@@ -117,7 +117,7 @@ def problem_of(
         return Evaluation(-loglik, -gradient, information)
 
     jumpy = np.zeros(layout.size, bool)
-    if hints.jumps_with_mean:
+    if hints.jumps_with_mean or hints.cusps_with_mean:
         for name in {*model.mean_model.parameters(dim), "delta"} & set(layout.slices):
             jumpy[layout.slices[name]] = True
     return Problem(evaluate, value, layout.region, free, sample.weights.sum(), jumpy)
