@@ -76,6 +76,18 @@ class APARCH(TransformedGarch, LinearInState):
         ]
 
     @property
+    def cusps_with_mean(self) -> bool:
+        return True
+
+    def notes(self, theta: Params) -> list[str]:
+        if theta["power"][0] > 1 or not self.mean_model.parameters(1):
+            return []
+        return [
+            "With a power of 1 or less the likelihood has a cusp wherever the mean meets a return, "
+            "and the mean may rest on one. Prefer kind='opg' for standard errors, or mean='zero'."
+        ]
+
+    @property
     def moments_use_parameters(self) -> bool:
         """Whether the start-up needs the news before the sample."""
         return self.init == "presample" or self._lags > 1

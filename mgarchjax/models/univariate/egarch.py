@@ -15,7 +15,7 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 _MEAN_SIZE = math.sqrt(2 / math.pi)
 # The sums of α and of β at each kind of peak: the usual one, a short memory, and a slow drift.
-_STARTS = ((0.12, 0.97), (0.3, 0.4), (0.02, 0.997))
+_STARTS = ((0.12, 0.97), (0.3, 0.4), (0.0, 0.9995))
 _MOST_STEPS_TO_THE_LIMIT = 200_000
 
 
