@@ -45,7 +45,7 @@ class GOGARCH(Model, Guarantees, LinearInState, Observing, OwnStartUp, SearchHin
 
     def __check_init__(self) -> None:
         # Building that model checks the margins too.
-        if self._independent.has_premium:
+        if self.dist != "politis" and self._independent.has_premium:
             raise ModelError("The factors of GOGARCH have no mean, so they take no in_mean.")
 
     @property

@@ -1,6 +1,6 @@
-"""Rolling EGARCH, APARCH and skew-t GJR, beside arch.
+"""Rolling EGARCH, APARCH and skew-t GJR, beside arch, and GO-GARCH beside multiarch.
 
-python -m benchmarks.univariate [--quick]
+python -m benchmarks.families [--quick]
 
 The windows are 1000 rows of the DAX. arch starts each from the estimates of the one before, and
 runs on one core. Both sides start the recursion from the window's variance.
@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import jobs
 from benchmarks.data import panel
-from benchmarks.harness import best_warm, print_table
+from benchmarks.harness import best_warm, duration, print_table
 
 CASES = {
     "EGARCH(init='presample')": {"vol": "EGARCH", "o": 1},
@@ -56,6 +56,20 @@ def row(model: str, refits: int, rounds: int) -> list[str]:
     ]
 
 
+def multiarch_fit(columns: int, rows: int | None):
+    from multiarch import GOGARCH
+
+    model = GOGARCH(panel(columns, rows), mean="zero", convention="rmgarch")
+    return lambda: {"loglik": model.fit(compute_cov=False).loglik}
+
+
+def gogarch_row(columns: int, rows: int | None) -> list[str]:
+    sides = [(jobs.our_fit, "GOGARCH(mean='zero')", columns, rows), (multiarch_fit, columns, rows)]
+    timings = best_warm(sides, 1)
+    logliks = (f"{each.result['loglik']:.2f}" for each in timings)
+    return [str(columns), *logliks, *(duration(each.warm) for each in timings)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer windows")
@@ -63,6 +77,8 @@ def main() -> None:
     heading = ["model", "ours a second", "arch's", "ratio", "converged", "ahead / behind by 0.5"]
     rows = (row(model, refits, rounds) for model in CASES)
     print_table(f"{refits} rolling refits, warm.", heading, rows)
+    heading = ["d", "our log-likelihood", "multiarch's", "our time", "multiarch's"]
+    print_table("One GO-GARCH fit, warm.", heading, map(gogarch_row, (4, 10), (None, 2000)))
 
 
 if __name__ == "__main__":
