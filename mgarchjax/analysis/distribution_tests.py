@@ -33,7 +33,7 @@ def goodness_of_fit(result: Assessed, cells: int = 20) -> pd.DataFrame:
             f"{len(uniforms)}. Use fewer cells."
         )
     columns = list(zip(result._panel.names, uniforms.T, strict=True))
-    rows = {}
+    rows: dict[tuple[str, str], tuple[float, float, float]] = {}
     for name, column in columns:
         test = stats.chisquare(np.histogram(column, cells, range=(0, 1))[0])
         rows["Pearson", name] = test.statistic, cells - 1, test.pvalue

@@ -92,10 +92,8 @@ def plot_correlations(
     Up to five series get a panel for each pair. More get the pairs' spread on each date, and a
     heat map of each pair's average.
     """
-    matrices = as_matrices("covariance", covariance)
+    matrices = _of_several(covariance)
     n, d = matrices.shape[:2]
-    if d < 2:
-        raise DataError("Correlations need at least two columns.")
     labels, timeline = as_names(names, d), Timeline(index, n)
     first, second = np.triu_indices(d, 1)
     if len(first) <= MAX_PANELS:
@@ -128,10 +126,8 @@ def plot_sample_correlations(
     """The correlations in `covariance` (n, d, d), and those of the residuals (n, d), each over its
     volatility, in a centred window. Beyond five series, both are averaged over the pairs.
     """
-    matrices = as_matrices("covariance", covariance)
+    matrices = _of_several(covariance)
     n, d = matrices.shape[:2]
-    if d < 2:
-        raise DataError("Correlations need at least two columns.")
     labels, timeline = as_names(names, d), Timeline(index, n)
     first, second = np.triu_indices(d, 1)
     few = len(first) <= MAX_PANELS
@@ -215,6 +211,13 @@ def plot_rolling_parameters(
     ]
     paths = [values[:, c[0]] if len(c) == 1 else _percentiles(values[:, c]) for _, c in shown]
     return _path_panels(title, note, headings, paths, timeline, "Estimate")
+
+
+def _of_several(covariance: ArrayLike) -> Floats:
+    matrices = as_matrices("covariance", covariance)
+    if matrices.shape[1] < 2:
+        raise DataError("Correlations need at least two columns.")
+    return matrices
 
 
 def _family(label: str) -> str:

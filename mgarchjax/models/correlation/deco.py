@@ -94,7 +94,7 @@ class Equicorrelation(DynamicCorrelation):
         sums = linalg.matvec(summing, shock)
         logdet, quadratic = linalg.logdet_quadratic(between, sums)
         logdet += linalg.inner(jnp.log(within), members.sum(1) - 1)
-        quadratic += linalg.inner(linalg.matvec(members, shock**2) - sums**2, 1 / within)
+        quadratic += linalg.inner(linalg.matvec(jnp.asarray(members), shock**2) - sums**2, 1 / within)
         return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
 
     def unconditional_covariance(self, params: Params) -> Matrix:

@@ -4,7 +4,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import hermite_e
 
@@ -147,8 +146,8 @@ class APARCH(TransformedGarch, LinearInState):
         """
         power, mean_news = params["power"][0], self._mean_news(params)
         weights = mean_news + jnp.concatenate(self._by_lag(params, "beta"))
-        duration = jnp.maximum(linalg.inner(weights, np.arange(1.0, self._lags + 1)), 1e-12)
-        news = self._news_by_sign(params).sum(0)[:, None] * safe_power(np.exp(LOG_SIZES), power)
+        duration = jnp.maximum(linalg.inner(weights, jnp.arange(1.0, self._lags + 1)), 1e-12)
+        news = self._news_by_sign(params).sum(0)[:, None] * jnp.exp(power * LOG_SIZES)[None]
         factors = jnp.maximum(1 + (news - mean_news.sum()) / duration, 1e-30)
         terms = self.law.log_weights(params) + jnp.log(factors) * (2 / power)
         return mean_news, jax.nn.logsumexp(terms)
