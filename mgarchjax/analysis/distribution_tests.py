@@ -45,7 +45,7 @@ def goodness_of_fit(result: Assessed, cells: int = 20) -> pd.DataFrame:
 
 
 def _probabilities(result: Assessed) -> np.ndarray:
-    law, scaled, usable = result._law, result._scaled_residuals().T, result._one_step.usable
+    law, scaled, usable = result._law, result._scaled_residuals().T, result._complete
     if isinstance(law, FittedLaw) and not law.has_closed_form(1):
         quantiles = law.standard_quantiles(_SIMULATED_LEVELS).T
         pairs = zip(scaled, quantiles, strict=True)

@@ -26,6 +26,7 @@ from mgarchjax.report.figures_layout import (
     panel_figure,
     style,
 )
+from mgarchjax.results.predictions import Block
 
 _BAND = "median, with the middle 50% and 90% shaded"
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -57,8 +58,11 @@ def plot_volatilities(
     if d <= MAX_PANELS:
         return _path_panels(title, "", labels, values.T, timeline, *quantity)
 
-    usable = _usable_dates("volatility", values)
-    typical = np.median(values[usable], axis=0)
+    if not np.isfinite(values).any():
+        raise DataError(
+            "volatility has no date without missing values, so there is nothing to draw."
+        )
+    typical = _percentiles(values.T)[2]
     if (typical <= 0).any():
         raise DataError(f"The volatility of {labels[typical.argmin()]} is not positive.")
     figure = new_figure(title, f"A summary of all {d} series.", 7.5)
@@ -92,21 +96,45 @@ def plot_correlations(
     Up to five series get a panel for each pair. More get the pairs' spread on each date, and a
     heat map of each pair's average.
     """
-    matrices = _of_several(covariance)
+    matrices = as_matrices("covariance", covariance)
     n, d = matrices.shape[:2]
-    labels, timeline = as_names(names, d), Timeline(index, n)
+    blocks = (Block(dates, np.arange(d), matrices[dates]) for dates in finite_blocks(matrices))
+    return _correlation_figure(blocks, as_names(names, d), Timeline(index, n), title)
+
+
+def plot_correlation_blocks(
+    blocks: Iterable[Block], names: tuple[str, ...], index: ArrayLike
+) -> Figure:
+    labels, timeline = as_names(names, len(names)), Timeline(index, np.size(index))
+    return _correlation_figure(blocks, labels, timeline, "Conditional correlation")
+
+
+def _correlation_figure(
+    blocks: Iterable[Block], labels: list[str], timeline: Timeline, title: str
+) -> Figure:
+    n, d = len(timeline.x), len(labels)
+    _check_several(d)
     first, second = np.triu_indices(d, 1)
     if len(first) <= MAX_PANELS:
+        matrices = np.full((n, d, d), np.nan)
+        for dates, assets, covariance in blocks:
+            matrices[np.ix_(dates, assets, assets)] = _correlations(covariance)
         headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
-        paths = _correlations(matrices)[:, first, second].T
-        return _path_panels(title, "", headings, paths, timeline, "Correlation")
+        return _path_panels(
+            title, "", headings, matrices[:, first, second].T, timeline, "Correlation"
+        )
 
-    usable = _usable_dates("covariance", matrices)
-    band, average = np.full((len(_PERCENTILES), n), np.nan), np.zeros((d, d))
-    for dates in finite_blocks(matrices):
-        block = _correlations(matrices[dates])
-        band[:, dates] = _percentiles(block[:, first, second])
-        average += block.sum(axis=0) / len(usable)
+    band, (total, count) = np.full((len(_PERCENTILES), n), np.nan), np.zeros((2, d, d))
+    for dates, assets, covariance in blocks:
+        block = _correlations(covariance)
+        band[:, dates] = _percentiles(block[:, ~np.tri(len(assets), dtype=bool)])
+        total[np.ix_(assets, assets)] += block.sum(axis=0)
+        count[np.ix_(assets, assets)] += len(dates)
+    if not count.any():
+        raise DataError(
+            "covariance has no date without missing values, so there is nothing to draw."
+        )
+    average = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
     figure = new_figure(title, f"A summary of all {len(first):,} pairs of {d} series.", 8.5)
     spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
     _draw_band(style(spread, f"Across pairs: {_BAND}"), timeline.x, band)
@@ -126,8 +154,9 @@ def plot_sample_correlations(
     """The correlations in `covariance` (n, d, d), and those of the residuals (n, d), each over its
     volatility, in a centred window. Beyond five series, both are averaged over the pairs.
     """
-    matrices = _of_several(covariance)
+    matrices = as_matrices("covariance", covariance)
     n, d = matrices.shape[:2]
+    _check_several(d)
     labels, timeline = as_names(names, d), Timeline(index, n)
     first, second = np.triu_indices(d, 1)
     few = len(first) <= MAX_PANELS
@@ -137,7 +166,8 @@ def plot_sample_correlations(
 
     def shown(matrix: Floats) -> Floats:
         pairs = _correlations(matrix[None])[0, first, second]
-        return pairs if few else pairs.mean(keepdims=True)
+        known = pairs[np.isfinite(pairs)]
+        return pairs if few else np.array([known.mean() if len(known) else np.nan])
 
     modelled = np.array([shown(each) for each in matrices])
     scaled = as_columns("residuals", residuals, finite=False) / np.sqrt(matrices.diagonal(0, 1, 2))
@@ -213,11 +243,9 @@ def plot_rolling_parameters(
     return _path_panels(title, note, headings, paths, timeline, "Estimate")
 
 
-def _of_several(covariance: ArrayLike) -> Floats:
-    matrices = as_matrices("covariance", covariance)
-    if matrices.shape[1] < 2:
+def _check_several(d: int) -> None:
+    if d < 2:
         raise DataError("Correlations need at least two columns.")
-    return matrices
 
 
 def _family(label: str) -> str:
@@ -245,7 +273,12 @@ def _path_panels(
 
 
 def _percentiles(values: Floats) -> Floats:
-    return np.percentile(np.where(np.isfinite(values), values, np.nan), _PERCENTILES, axis=1)
+    """Of each row's finite values."""
+    finite, result = np.isfinite(values), np.full((len(_PERCENTILES), len(values)), np.nan)
+    if (rows := finite.any(axis=1)).any():
+        percentile = np.percentile if finite.all() else np.nanpercentile
+        result[:, rows] = percentile(np.where(finite, values, np.nan)[rows], _PERCENTILES, axis=1)
+    return result
 
 
 def _draw_band(axes: Axes, x: Floats, percentiles: Floats) -> None:
@@ -260,10 +293,3 @@ def _correlations(matrices: Floats) -> Floats:
         raise DataError("covariance has a variance that is not positive.")
     scale = np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
     return matrices / scale[:, :, None] / scale[:, None, :]
-
-
-def _usable_dates(name: str, values: Floats) -> list[int]:
-    dates = [date for block in finite_blocks(values) for date in block.tolist()]
-    if not dates:
-        raise DataError(f"{name} has no date without missing values, so there is nothing to draw.")
-    return dates

@@ -23,6 +23,7 @@ from mgarchjax.distributions.one_series import UnivariateLaw
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation import descriptive
 from mgarchjax.report import figures
+from mgarchjax.report.figures_estimates import plot_correlation_blocks
 from mgarchjax.results.assessment import Assessed, check_assessed
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.out_of_sample import OutOfSample
@@ -49,9 +50,7 @@ def correlations(result: Assessed) -> Figure:
     """Each pair's conditional correlation."""
     check_assessed(result)
     predictions = result._one_step
-    return figures.plot_correlations(
-        predictions.usable_covariance, result._panel.names, predictions.dates
-    )
+    return plot_correlation_blocks(predictions.blocks(), result._panel.names, predictions.dates)
 
 
 def sample_correlations(result: Assessed, window: int = 100) -> Figure:
@@ -63,7 +62,8 @@ def sample_correlations(result: Assessed, window: int = 100) -> Figure:
     predictions = result._one_step
     if window > len(predictions.dates):
         raise DataError(f"window={window} is longer than the {len(predictions.dates)} dates.")
-    arrays = (predictions.usable_covariance, predictions.residuals)
+    covariance = np.where(predictions.usable[:, None, None], predictions.covariance, np.nan)
+    arrays = (covariance, predictions.residuals)
     return figures.plot_sample_correlations(*arrays, window, result._panel.names, predictions.dates)
 
 

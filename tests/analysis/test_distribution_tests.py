@@ -110,3 +110,15 @@ def test_a_copula_over_skewed_and_ged_margins():
     simulated = mg.goodness_of_fit(fit).loc["Kolmogorov-Smirnov", "statistic"]
     assert_allclose(simulated, exact, atol=0.003)
     assert_allclose(mg.plot.copula_margins(fit).axes[0].lines[0].get_xydata(), uniforms)
+
+
+def test_the_plots_of_a_fit_draw_its_own_paths():
+    fit = mg.fit(mg.DCC(), PAIR)
+    model, sample = mg.plot.sample_correlations(fit, 51).axes[0].lines
+    assert_allclose(model.get_ydata(), fit.correlation[:, 0, 1])
+    near = fit.std_residuals.iloc[75:126].corr().iloc[0, 1]
+    assert sample.get_ydata()[100] == pytest.approx(near, abs=0.02)
+    assert_allclose(mg.plot.returns(PAIR).axes[1].lines[0].get_ydata(), PAIR["FTSE"])
+    for plot in (mg.plot.copula_margins, mg.plot.generating_variable, mg.plot.criteria):
+        with pytest.raises(mg.InputError, match="needs the result of"):
+            plot(fit)
