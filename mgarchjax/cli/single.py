@@ -82,7 +82,7 @@ def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
         for values in (fit._panel.values, fit.std_residuals)
     )
     tests = fit.diagnostics(lags, root=root)
-    tests = pd.concat([tests, mg.goodness_of_fit(fit, min(20, fit.nobs // 5))])
+    goodness = mg.goodness_of_fit(fit, min(20, int(fit._complete.sum()) // 5))
     shown = ["mean", "std", "minimum", "maximum", "skewness", "excess_kurtosis"]
     text = [
         f"Returns\n{as_text(returns[shown])}",
@@ -95,6 +95,8 @@ def diagnose(fit: Fit, lags: int, root: str, output: Output) -> None:
             "movement in the correlations that the model has missed."
         )
     tables = {"returns_statistics": returns, "residual_statistics": residuals, "tests": tests}
+    tables["goodness_of_fit"] = goodness
+    text.append(f"Tests of the residuals' distribution\n{as_text(goodness)}")
     document = _about(fit) | {"lags": lags, "root": root} | tables
     if output.out is not None:
         tables["whitened_residuals"] = fit.whitened_residuals(root)
