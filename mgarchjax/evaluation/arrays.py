@@ -118,9 +118,8 @@ def solve_lower(factors: Floats, rows: Floats, *, transposed: bool = False) -> F
     )
 
 
-def minimum_variance_at(covariance: Floats, dates: NDArray[np.intp]) -> Floats:
-    """The weights H⁻¹1 / 1′H⁻¹1 on some dates."""
-    factor = cholesky_at(covariance, dates)
+def minimum_variance_of(factor: Floats) -> Floats:
+    """The weights H⁻¹1 / 1′H⁻¹1, from the Cholesky factors of H."""
     weights = solve_lower(factor, solve_lower(factor, np.ones(factor.shape[:2])), transposed=True)
     return weights / weights.sum(axis=1, keepdims=True)
 

@@ -22,7 +22,7 @@ whose realised covariance is singular. What remains is QLIKE − d: differences 
 all tests on them, are unaffected, but the loss is no longer zero at H = S.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -34,7 +34,7 @@ from mgarchjax.evaluation.arrays import (
     check_choice,
     cholesky_at,
     finite_blocks,
-    minimum_variance_at,
+    minimum_variance_of,
     solve_lower,
 )
 
@@ -65,18 +65,34 @@ def loss_series(
     proxy is not finite, as after a failed window, gives NaN.
     """
     check_choice("The loss", name, LOSSES)
+    return loss_columns([name], covariance, residuals, realized=realized)[:, 0]
+
+
+def loss_columns(
+    names: Sequence[str],
+    covariance: ArrayLike,
+    residuals: ArrayLike,
+    *,
+    realized: ArrayLike | None = None,
+) -> Floats:
+    """`loss_series` for several losses, which share one factorisation."""
     forecasts, outcomes = _aligned(covariance, residuals, realized)
-    losses = np.full(len(forecasts), np.nan)
+    losses = np.full((len(forecasts), len(names)), np.nan)
     for dates in finite_blocks(forecasts, outcomes):
-        if name in _ENTRY_LOSS:
-            losses[dates] = _entry_losses(name, forecasts[dates], outcomes[dates]).mean(axis=(1, 2))
-        elif name == "GMV":
-            weights = minimum_variance_at(forecasts, dates)
-            losses[dates] = _realized_variance(weights, outcomes[dates])
-        else:
-            losses[dates] = _qlike(cholesky_at(forecasts, dates), outcomes[dates])
-        if name == "Stein":
-            losses[dates] -= forecasts.shape[1] + _proxy_log_determinant(outcomes[dates])
+        matrices, seen = forecasts[dates], outcomes[dates]
+        if not _ENTRY_LOSS.keys() >= set(names):
+            factor = cholesky_at(forecasts, dates)
+            qlike = _qlike(factor, seen)
+        for place, name in enumerate(names):
+            if name in _ENTRY_LOSS:
+                values = _entry_losses(name, matrices, seen).mean(axis=(1, 2))
+            elif name == "GMV":
+                values = _realized_variance(minimum_variance_of(factor), seen)
+            elif name == "Stein":
+                values = qlike - (forecasts.shape[1] + _proxy_log_determinant(seen))
+            else:
+                values = qlike
+            losses[dates, place] = values
     return losses
 
 

@@ -14,6 +14,7 @@ from mgarchjax.execution.executors import run_here
 from mgarchjax.execution.jobs import Job
 from mgarchjax.execution.placement import place
 from mgarchjax.execution.progress import progress_bar
+from mgarchjax.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,7 +59,7 @@ class Ledger:
             finished = run_on_cluster(executor, job, left, enumerate(map(cut, chunks)))
         total = len(self.done)
         bar = progress_bar(repr(job.plan.model), total, progress, done=total - left)
-        with bar as advance, closing(finished):
+        with bar as advance, one_blas_thread(job.plan.dim), closing(finished):
             for number, results in finished:
                 windows = slice(chunks[number].start, chunks[number].stop)
                 if record is not None:

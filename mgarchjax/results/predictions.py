@@ -18,7 +18,7 @@ from mgarchjax.data.wording import label
 from mgarchjax.errors import DataError, DataWarning
 from mgarchjax.evaluation.arrays import ENTRIES_PER_BLOCK, positive_definite
 from mgarchjax.runtime import devices
-from mgarchjax.runtime.threads import parallel_map
+from mgarchjax.runtime.threads import one_blas_thread, parallel_map
 
 
 def volatilities_of(covariance: np.ndarray) -> np.ndarray:
@@ -168,7 +168,8 @@ class Predictions:
             for block in self.blocks(wanted & (groups == group), observed=observed):
                 use(block)
 
-        parallel_map(of_group, np.unique(groups[wanted]).tolist())
+        with one_blas_thread(len(self.columns)):
+            parallel_map(of_group, np.unique(groups[wanted]).tolist())
 
     def by_date(
         self,

@@ -1,7 +1,7 @@
 """The law of the returns ahead of each date that a result forecasts."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby, islice
@@ -23,7 +23,7 @@ from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import SampleFunction, pad_rows, padded_length
 from mgarchjax.results.noise import Keys, Noise, Resampled, Spherical, batches
 from mgarchjax.results.predictions import OnRequest
-from mgarchjax.runtime.threads import core_count, parallel_map
+from mgarchjax.runtime.threads import core_count, one_blas_thread, parallel_map
 
 # The rows in each such block of the data share their normal draws.
 _ROWS_SHARING_NOISE = 8
@@ -166,11 +166,15 @@ class FittedLaw(Scenarios):
                 for row, known in zip(stretch.serves, self._walk(dates), strict=True)
             ]
 
-        return np.concatenate(parallel_map(of_stretch, self.stretches))
+        return np.concatenate(self._each_stretch(of_stretch))
 
     def logliks(self) -> np.ndarray:
         """Of each stretch's own window."""
-        return np.array(parallel_map(partial(self._evaluate, total_loglik), self.stretches))
+        return np.array(self._each_stretch(partial(self._evaluate, total_loglik)))
+
+    def _each_stretch(self, function: Callable[[Stretch], PyTree]) -> list[PyTree]:
+        with one_blas_thread(self.plan.dim):
+            return parallel_map(function, self.stretches)
 
     def onward(self, exog: np.ndarray) -> tuple["FittedLaw", np.ndarray, np.ndarray]:
         law = self.past_the_end(exog)

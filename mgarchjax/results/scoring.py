@@ -7,7 +7,7 @@ from mgarchjax.data.panel import Table
 from mgarchjax.data.wording import label
 from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation.arrays import as_floats
-from mgarchjax.evaluation.losses import LOSSES, loss_by_entry, loss_series
+from mgarchjax.evaluation.losses import LOSSES, loss_by_entry, loss_columns
 from mgarchjax.results.predictions import Block, Predictions
 
 LOG_SCORE = "LogScore"
@@ -31,7 +31,7 @@ def loss_table(predictions: Predictions, proxy: np.ndarray | None) -> pd.DataFra
 
     def of_block(block: Block) -> np.ndarray:
         arrays, realized = (block.covariance, block.of(residuals)), _proxy_of(block, proxy)
-        return np.transpose([loss_series(name, *arrays, realized=realized) for name in LOSSES])
+        return loss_columns(LOSSES, *arrays, realized=realized)
 
     table = predictions.by_date(of_block, width=len(LOSSES), observed=True)
     return pd.DataFrame(table, predictions.dates, list(LOSSES))

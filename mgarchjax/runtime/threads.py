@@ -1,8 +1,9 @@
 """Run compiled calls on every core. They release the GIL, so threads are enough."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import ParamSpec, TypeVar
 
@@ -14,6 +15,9 @@ from mgarchjax.runtime.settings import allowed_threads
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
+
+# BLAS leaves smaller matrices to one thread anyway.
+_NARROWEST_THREADED = 50
 
 
 class _ThisThread(threading.local):
@@ -68,6 +72,19 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     if len(items) < 2 or _this_thread.cores or core_count() == 1:
         return [function(item) for item in items]
     return _map_on(pool(), function, items)
+
+
+@contextmanager
+def one_blas_thread(width: int) -> Iterator[None]:
+    """While our threads share work on matrices this wide, as those of BLAS would fight them."""
+    if width < _NARROWEST_THREADED or _this_thread.cores:
+        yield
+        return
+    import scipy.linalg  # noqa: F401 (XLA calls its LAPACK, and only a loaded one can be limited)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def all_at_once(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -71,6 +71,21 @@ def test_a_checkpoint_of_version_1_takes_more_rows(tmp_path):
     assert roll.loglik.iloc[-2] == pytest.approx(EXPECTED["checkpoint"]["last_loglik"], abs=0.01)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_version_1_goes_on_under_the_default_of_its_time(tmp_path):
+    path = shutil.copy(FOLDER / "asymmetric.checkpoint", tmp_path)
+    options = {"window": 1000, "step": 5, "method": "composite"}
+    for rows in (1010, 1015, 1020):
+        returns = FX[["USD", "JPY"]][:rows]
+        with pytest.warns(mg.MGARCHWarning, match="when centred=True was the default"):
+            roll = mg.rolling(mg.DCC(asymmetric=True), returns, checkpoint=path, **options)
+        assert roll.params["g1"].tolist()[:2] == [0.007304835145931892, 0.007500842672199712]
+    whole = mg.rolling(mg.DCC(asymmetric=True, centred=True), returns, **options)
+    assert roll.model == whole.model
+    assert_allclose(roll.covariance, whole.covariance, rtol=2e-3)
+    assert_allclose(roll.loglik, whole.loglik, atol=0.01, rtol=0)
+
+
 def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
     path, expected = shutil.copy(FOLDER / "unfinished.checkpoint", tmp_path), EXPECTED["checkpoint"]
     refitted = []
