@@ -35,3 +35,7 @@ class StationarityWarning(MGARCHWarning):
 
 class InferenceWarning(MGARCHWarning):
     """Standard errors are missing or in doubt."""
+
+
+class PrecisionWarning(MGARCHWarning):
+    """A pure function is running in JAX's float32, so its results differ from a fit's."""

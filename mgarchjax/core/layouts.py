@@ -14,6 +14,7 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.declarations.parameters import Layout, Parameter, Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
+from mgarchjax.runtime.tracing import concretely
 
 
 @lru_cache(maxsize=512)
@@ -23,7 +24,7 @@ def layout_of(model: Model, dim: int, regressors: int = 0) -> Layout:
     groups = [
         model.mean_model.parameters(dim),
         _regression_parameters(dim, regressors),
-        model.parameters(dim),
+        concretely(model.parameters, dim),
         model.law.parameters(dim),
     ]
     names = Counter(name for group in groups for name in group)

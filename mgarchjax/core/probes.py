@@ -16,7 +16,7 @@ from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.declarations.parameters import Layout, Parameter, Params
 from mgarchjax.runtime import revisions
 from mgarchjax.runtime.folders import is_ours
-from mgarchjax.runtime.tracing import digest_of_trace, standard_settings
+from mgarchjax.runtime.tracing import concretely, digest_of_trace, standard_settings
 
 # Enough for any stretch of rows that `moments` may pick out. Only the shape is used.
 _ROWS = 4096
@@ -53,8 +53,8 @@ def _declared(parameters: dict[str, Parameter], dim: int) -> Hashable:
 
 
 def _inputs(parameters: dict[str, Parameter], dim: int) -> tuple[Params, Rows]:
-    shapes = Layout(parameters, [], dim).shapes
-    return {name: np.zeros(shape) for name, shape in shapes.items()}, np.zeros((_ROWS, dim))  # type: ignore[return-value]
+    layout = Layout(parameters, [], dim)
+    return layout.unflatten(np.zeros(layout.size)), np.zeros((_ROWS, dim))  # type: ignore[return-value]
 
 
 def _probe_mean(mean: Mean, dim: int) -> Hashable:
@@ -69,9 +69,8 @@ def _probe_mean(mean: Mean, dim: int) -> Hashable:
 
 
 def _probe_model(model: Model, dim: int) -> Hashable:
-    parameters = (
-        model.mean_model.parameters(dim) | model.parameters(dim) | model.law.parameters(dim)
-    )
+    own = concretely(model.parameters, dim)
+    parameters = model.mean_model.parameters(dim) | own | model.law.parameters(dim)
     counts = model.start_count(dim), model.targeted_count(dim)
     key = jax.eval_shape(lambda: jax.random.key(0))
     return (

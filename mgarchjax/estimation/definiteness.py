@@ -11,7 +11,7 @@ from mgarchjax.errors import MGARCHWarning, ModelError
 _REMEDY = "BEKK() and DVEC() are positive definite whatever the shocks."
 
 
-def _indefinite(covariances: np.ndarray) -> np.ndarray:
+def indefinite_rows(covariances: np.ndarray) -> np.ndarray:
     """The rows that are not positive definite, judged at a unit diagonal."""
     variances = np.diagonal(covariances, axis1=1, axis2=2)
     scales = np.sqrt(np.where(variances > 0, variances, 1))
@@ -22,7 +22,7 @@ def _indefinite(covariances: np.ndarray) -> np.ndarray:
 
 
 def check_covariances(model: Model, covariances: np.ndarray, counted: str) -> None:
-    if not trait(model, Guarantees).always_definite and len(rows := _indefinite(covariances)):
+    if not trait(model, Guarantees).always_definite and len(rows := indefinite_rows(covariances)):
         raise ModelError(
             f"The covariance of {model!r} is not positive definite {rows[0] + 1} {counted}. "
             + _REMEDY
@@ -41,7 +41,7 @@ def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
     if trait(model, Guarantees).always_definite:
         return
     # A window that failed has no forecasts, and its own warning.
-    rows = [row for row in _indefinite(covariances) if not np.isnan(covariances[row]).all()]
+    rows = [row for row in indefinite_rows(covariances) if not np.isnan(covariances[row]).all()]
     if rows:
         warnings.warn(
             f"{len(rows)} of {len(covariances)} forecasts of {model!r} are not positive definite, "

@@ -154,7 +154,7 @@ def _standard_errors(
     return errors
 
 
-def _is_degenerate(sample: Sample) -> Array:
+def is_degenerate(sample: Sample) -> Array:
     dim = sample.returns.shape[1]
     scales = scales_of(sample)
     if dim == 1:
@@ -173,5 +173,5 @@ class _LookAhead(Onward):
         self, model: Model, theta: Params, sample: Sample, later: Sample
     ) -> dict[str, Array]:
         return super().__call__(model, theta, sample, later) | {
-            "degenerate": _is_degenerate(sample)
+            "degenerate": is_degenerate(sample)
         }

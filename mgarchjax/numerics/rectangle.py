@@ -207,18 +207,20 @@ def sample_rectangle(
     coordinates are never rejected, however narrow the rectangle is.
     """
     limits, correlation = _common_precision(limits, correlation)
-    dim, factor = len(limits), jnp.linalg.cholesky(correlation)
+    # The loop only chooses the uniforms, so that the draws can be differentiated in reverse mode.
+    dim, (widths, matrix) = len(limits), jax.lax.stop_gradient((limits, correlation))
     # An interval holds the most probability when it is centred on the conditional mean.
-    greatest_weight = jnp.prod(erf(limits / jnp.diag(factor) / math.sqrt(2)))
+    greatest_weight = jnp.prod(erf(widths / jnp.diag(jnp.linalg.cholesky(matrix)) / math.sqrt(2)))
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, draws, pending = state
+        key, accepted, pending = state
         key, subkey = jax.random.split(key)
         uniforms = jax.random.uniform(subkey, (dim + 1, n), limits.dtype)
-        points, weight = _condition_in_turn(-limits, limits, correlation, uniforms[1:], dim)
+        weight = _condition_in_turn(-widths, widths, matrix, uniforms[1:], dim)[1]
         # A NaN compares false and is accepted, so bad parameters cannot loop for ever.
         rejected = uniforms[0] * greatest_weight > weight
-        return key, jnp.where(pending, points, draws), pending & rejected
+        return key, jnp.where(pending, uniforms[1:], accepted), pending & rejected
 
     start = key, jnp.zeros((dim, n), limits.dtype), jnp.ones(n, bool)
-    return jax.lax.while_loop(lambda state: jnp.any(state[2]), propose, start)[1].T
+    accepted = jax.lax.while_loop(lambda state: jnp.any(state[2]), propose, start)[1]
+    return _condition_in_turn(-limits, limits, correlation, accepted, dim)[0].T

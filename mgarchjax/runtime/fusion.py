@@ -93,6 +93,17 @@ def one_kernel(function: Callable[..., Result], *args: object) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def unfusible_in(function: Callable[..., PyTree], *args: PyTree) -> set[str]:
+    """The names of the operations that would keep a loop over `function` from being one kernel."""
+
+    def culprits(equation: "JaxprEqn") -> set[str]:
+        inner = set().union(*map(culprits, unstable.inner_equations(equation)))
+        return inner or (set() if _fusible(equation) else {equation.primitive.name})
+
+    with allow_fusing(True):
+        return set().union(*map(culprits, jax.make_jaxpr(function)(*args).eqns))
+
+
 def _fusible(equation: "JaxprEqn") -> bool:
     dtypes = (getattr(each.aval, "dtype", float) for each in equation.invars)
     plain = not any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)

@@ -43,6 +43,12 @@ def standard_settings() -> Iterator[None]:
         yield
 
 
+def concretely(function: Callable[..., PyTree], *args: object) -> PyTree:
+    """Numbers even within a trace, and the same in either precision: a network's first weights."""
+    with standard_settings(), jax.ensure_compile_time_eval():
+        return function(*args)
+
+
 def digest_of_trace(function: Callable[..., PyTree], *args: PyTree) -> bytes:
     """A digest of what `function` computes, with every constant that it holds."""
     with standard_settings(), fusion.allow_fusing(False):

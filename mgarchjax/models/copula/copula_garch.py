@@ -8,11 +8,11 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mgarchjax.core import filtering
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.sensitivity import outside_the_likelihood
 from mgarchjax.core.traits import Commentary, Observation, Observing, State
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Params
@@ -141,7 +141,7 @@ class CopulaGARCH(ConditionalCorrelation, Commentary, Observing):
             return {}
         # No likelihood reads this, and without derivatives the compiler can drop it from them.
         margins, own = self._parts(params)
-        inputs = lax.stop_gradient((own, _margin_nu(margins, params)))
+        inputs = outside_the_likelihood((own, _margin_nu(margins, params)))
         return {"quadrature": self.dependence.quadrature(*inputs)}
 
     def _scores(self, margins: Margins, params: Params, residuals: Rows, weights: Weights) -> Rows:
