@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
+from mgarchjax.declarations.trees import Tree, raveled
 from mgarchjax.errors import ModelError
 from mgarchjax.optimisers.region import Region
 from mgarchjax.runtime.programs import Values
@@ -23,7 +24,7 @@ Params = Mapping[str, PyTree]
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """One named array of parameters.
+    """One named array of parameters, or one pytree of them.
 
     Attributes:
         per: Its entries, for d columns. "model": one number. "column": shape (d,). "matrix":
@@ -32,22 +33,34 @@ class Parameter:
             length. An integer array: the columns that label each entry, along its last axis.
         unit: The entry's unit, as a power of the standard deviation of each column in its label:
             (2,) for a variance. A further power applies to all columns' geometric mean.
-        lower, upper, start: Bounds and the default starting value, in that unit.
+        lower, upper, start: Bounds and the default starting value, in that unit. Without `per`,
+            `start` may be any pytree, such as an Equinox module. The parameter is then such a tree,
+            whose arrays of floats are estimated.
         spread: How far, in that unit, the extra starts stray from the model's own.
         label: The stem of the labels, where it is not the parameter's name.
     """
 
     per: Literal["model", "column", "matrix", "triangle", "pair"] | int | np.ndarray = "model"
     _: KW_ONLY
-    start: ArrayLike = 0.0
+    start: ArrayLike | PyTree = 0.0
     lower: ArrayLike = -math.inf
     upper: ArrayLike = math.inf
     spread: ArrayLike = 0.1
     unit: tuple[float, ...] = ()
     label: str | None = None
 
+    @cached_property
+    def tree(self) -> Tree | None:
+        """The structure of `start`, if that is what gives the parameter its shape."""
+        is_number = np.isscalar(self.start) or getattr(self.start, "shape", None) == ()
+        if is_number or not (isinstance(self.per, str) and self.per == "model"):
+            return None
+        return Tree(self.start)
+
     def columns(self, dim: int) -> np.ndarray:
         """The columns in each entry's label: the parameter's shape, plus one axis."""
+        if self.tree is not None:
+            return np.zeros((len(self.tree.values), 0), int)
         match self.per:
             case np.ndarray():
                 return self.per
@@ -93,7 +106,13 @@ class Layout:
         self.columns: dict[str, np.ndarray] = {}
         self.slices: dict[str, slice] = {}
         self.size = 0
+        self._regions: dict[np.dtype, Region] = {}
         for name, parameter in parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise ModelError(
+                    f"`parameters` gives {name!r} a {type(parameter).__name__}. Declare it as "
+                    "mg.Parameter(start=...), which takes a number or any pytree."
+                )
             columns = parameter.columns(dim)
             count = math.prod(columns.shape[:-1])
             self.shapes[name] = columns.shape[:-1]
@@ -103,12 +122,19 @@ class Layout:
 
     def unflatten(self, vector: np.ndarray | Array) -> OrderedDict[str, PyTree]:
         # JAX sorts the keys of a plain dict, and the leaves must keep the order of the labels.
-        return OrderedDict(
-            (name, vector[part].reshape(self.shapes[name])) for name, part in self.slices.items()
-        )
+        theta: OrderedDict[str, PyTree] = OrderedDict()
+        for name, part in self.slices.items():
+            tree, values = self.parameters[name].tree, vector[part]
+            theta[name] = tree.unflatten(values) if tree else values.reshape(self.shapes[name])
+        return theta
 
     def flatten(self, params: Params) -> Array:
-        pieces = [jnp.broadcast_to(params[name], shape) for name, shape in self.shapes.items()]
+        pieces = [
+            jnp.broadcast_to(
+                raveled(params[name]) if each.tree else params[name], self.shapes[name]
+            )
+            for name, each in self.parameters.items()
+        ]
         return jnp.concatenate([piece.ravel() for piece in pieces]) if pieces else jnp.zeros(0)
 
     def labels(self, names: Sequence[str]) -> list[str]:
@@ -116,6 +142,9 @@ class Layout:
         labels = []
         for name, parameter in self.parameters.items():
             stem = parameter.label or name
+            if parameter.tree is not None:
+                labels += parameter.tree.labels(stem)
+                continue
             for position, columns in enumerate(self.columns[name].tolist()):
                 inside = ",".join(names[column] for column in columns) if columns else position
                 labels.append(f"{stem}[{inside}]" if self.shapes[name] else stem)
@@ -145,8 +174,9 @@ class Layout:
         """One attribute of every entry, in its unit."""
         values = np.empty(self.size)
         for name, parameter in self.parameters.items():
-            value = np.broadcast_to(getattr(parameter, attribute), self.shapes[name])
-            values[self.slices[name]] = value.ravel()
+            tree = parameter.tree if attribute == "start" else None
+            value = getattr(parameter, attribute) if tree is None else tree.values
+            values[self.slices[name]] = np.broadcast_to(value, self.shapes[name]).ravel()
         return values
 
     @cached_property
@@ -171,11 +201,16 @@ class Layout:
             row[limit.positions] = limit.sign * limit.weights
         return rows
 
-    @cached_property
+    @property
     def region(self) -> Region:
-        rows = self.normals(np.ones(len(self.limits), bool))
-        floors = np.array([limit.sign * limit.bound for limit in self.limits], float)
-        return Region(self.declared("lower"), self.declared("upper"), rows, floors)
+        # JAX remembers an array's first conversion, whatever the precision, so each has its own.
+        precision = jnp.result_type(float)
+        if precision not in self._regions:
+            rows = self.normals(np.ones(len(self.limits), bool))
+            floors = np.array([limit.sign * limit.bound for limit in self.limits], float)
+            bounds = self.declared("lower"), self.declared("upper")
+            self._regions[precision] = Region(*bounds, rows, floors)
+        return self._regions[precision]
 
     @cached_property
     def _limit_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

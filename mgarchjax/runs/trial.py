@@ -6,9 +6,9 @@ import warnings
 import jax
 
 from mgarchjax import datasets
-from mgarchjax.core.likelihood import loglik
 from mgarchjax.errors import MGARCHWarning
 from mgarchjax.models.correlation.conditional import DCC
+from mgarchjax.pure.likelihood import loglik
 from mgarchjax.runs.fitting import fit
 
 

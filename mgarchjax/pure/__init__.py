@@ -1,0 +1,1 @@
+"""Functions of parameters and data that work under the caller's `jit`, `grad` and `vmap`."""

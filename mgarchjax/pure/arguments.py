@@ -1,0 +1,202 @@
+"""What a caller gives a pure function, as a model, one vector and a `Sample`; and compiling it."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
+
+from mgarchjax.core.contract import Model, check_model
+from mgarchjax.core.layouts import layout_of
+from mgarchjax.core.sample import Sample
+from mgarchjax.data.panel import Table
+from mgarchjax.declarations.description import check_count
+from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.declarations.trees import only_weights
+from mgarchjax.errors import DataError, InputError, ModelError, PrecisionWarning
+from mgarchjax.runtime import revisions
+from mgarchjax.runtime.unstable import is_traced
+
+#: Parameters by name as in `fit.theta`, by label as in `fit.params`, or as one vector.
+Theta: TypeAlias = Params | pd.Series | ArrayLike
+
+_ANY_NAME = "\0"
+
+
+class Arguments(NamedTuple):
+    """`later` has the regressors of the rows ahead, and `names` those of the columns and theirs."""
+
+    model: Model
+    vector: Array | None
+    sample: Sample
+    later: Float[Array, "ahead m"]
+    names: tuple[str, ...]
+
+    @property
+    def layout(self) -> Layout:
+        return layout_for(self.model, self.sample)
+
+    def run(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
+        """`function(model, vector, sample, *more)`, compiled. The function must be hashable."""
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            warnings.warn(
+                "JAX is computing in float32, so this result will differ from mg.fit's, which is "
+                "always in float64. To match it, call jax.config.update('jax_enable_x64', True) "
+                "first. To stay in float32, ignore mg.PrecisionWarning.",
+                PrecisionWarning,
+                stacklevel=3,
+            )
+        arrays = (self.vector, self.sample, *more)
+        shapes = tuple(map(np.shape, jax.tree.leaves(arrays)))
+        return _compiled(function, self.model, shapes)(*arrays)
+
+
+def arguments(
+    model: Model,
+    theta: Theta | None,
+    x: Table,
+    exog: Table | None,
+    *,
+    ahead: int = 0,
+    estimation_rows: int | None = None,
+) -> Arguments:
+    """Every pure function comes through here. `exog` runs on for `ahead` rows after `x`."""
+    check_model(model)
+    returns = _as_columns(x, "x")
+    rows = len(returns)
+    regressors = _as_columns(np.zeros((rows + ahead, 0)) if exog is None else exog, "exog")
+    if len(regressors) != rows + ahead:
+        raise DataError(
+            f"exog has {len(regressors)} rows and x has {rows}."
+            + (f" It needs those of x and then the {ahead} ahead." if ahead else "")
+        )
+    if estimation_rows is not None:
+        check_count("estimation_rows", estimation_rows, least=1)
+        if estimation_rows > rows:
+            raise DataError(f"estimation_rows is {estimation_rows}, and x has only {rows} rows.")
+    weights = (1.0 * (np.arange(rows) < count) for count in (rows, estimation_rows or rows))
+    sample = Sample(returns, regressors[:rows], *weights)  # type: ignore[arg-type]
+    names = _names_of(x, "y", returns.shape[1]) + _names_of(exog, "x", regressors.shape[1])
+    layout = layout_for(model, sample)
+    vector = None if theta is None else as_vector(model, layout, theta, names)
+    return Arguments(model, vector, sample, regressors[rows:], names)
+
+
+def layout_for(model: Model, sample: Sample) -> Layout:
+    return layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+
+
+# The shapes are in the key so that this limit also holds for a loop over many lengths.
+@lru_cache(maxsize=48)
+def _compiled(
+    function: Callable[..., PyTree], model: Model, shapes: Hashable
+) -> Callable[..., PyTree]:
+    """Compiled, or each call outside the caller's `jit` would trace and compile its scans again.
+
+    A static argument would not do: JAX may match it by equality alone, which an edit leaves true.
+    """
+
+    def of_model(*arrays: PyTree) -> PyTree:
+        with revisions.own_traces(model):
+            return function(model, *jax.tree.map(jnp.asarray, arrays))
+
+    return jax.jit(of_model)
+
+
+def _as_columns(values: Table, name: str) -> Array:
+    """NumPy's arrays stay so: a JAX operation would compile a small program for every length."""
+    if hasattr(values, "to_numpy"):
+        values = values.to_numpy()
+    try:
+        if isinstance(values, np.ndarray):
+            array = values.astype(float)
+        else:
+            array = jnp.asarray(values, float)  # type: ignore[assignment]
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers alone, with no dates: {error}") from None
+    if array.ndim not in (1, 2) or not len(array):
+        raise DataError(
+            f"{name} must have one row a date, and has shape {array.shape}."
+            + " For many samples, use jax.vmap." * (array.ndim > 2)
+        )
+    return array[:, None] if array.ndim == 1 else array  # type: ignore[return-value]
+
+
+def _names_of(table: Table | None, stem: str, count: int) -> tuple[str, ...]:
+    """As a fit names them."""
+    names = getattr(table, "columns", [getattr(table, "name", None)] * count)
+    return tuple(
+        "_".join(map(str, name))
+        if isinstance(name, tuple)
+        else str(f"{stem}{place}" if name is None else name)
+        for place, name in enumerate(names, 1)
+    )
+
+
+def as_vector(model: Model, layout: Layout, theta: Theta, names: Sequence[str]) -> Array:
+    wanted = f"For {layout.dim} columns, theta of {model!r} must"
+    if isinstance(theta, Mapping) and theta.keys() & layout.shapes.keys():
+        shapes = {name: _shapes(layout, name, value) for name, value in theta.items()}
+        declared = {
+            name: layout.shapes[name] if each.tree is None else each.tree.shapes
+            for name, each in layout.parameters.items()
+        }
+        if shapes == declared:
+            return layout.flatten(theta).astype(float)
+        if theta.keys() != set(layout.labels(names)):
+            raise ModelError(f"{wanted} hold arrays of shapes {declared}, not {shapes}.")
+    if isinstance(theta, Mapping | pd.Series):
+        return jnp.asarray([theta[label] for label in _labels_in(theta, layout, names)], float)
+    if getattr(theta, "shape", None) != (layout.size,):
+        raise ModelError(
+            f"{wanted} be a dictionary such as fit.theta, a Series such as fit.params or an array "
+            f"of shape ({layout.size},), not {getattr(theta, 'shape', type(theta).__name__)}."
+        )
+    return jnp.asarray(theta, float)
+
+
+def _shapes(layout: Layout, name: str, value: PyTree) -> object:
+    if name in layout.parameters and layout.parameters[name].tree is not None:
+        return [np.shape(leaf) for leaf in jax.tree.leaves(only_weights(value))]
+    return np.shape(value)
+
+
+def _labels_in(params: Params | pd.Series, layout: Layout, names: Sequence[str]) -> list[str]:
+    """The labels in the vector's order. A Series from other columns must have that order itself."""
+    labels, given = layout.labels(names), list(params.keys())
+    if len(given) == len(labels):
+        if set(given) == set(labels):
+            return labels
+        forms = (re.escape(each) for each in layout.labels([_ANY_NAME] * len(names)))
+        if isinstance(params, pd.Series) and all(
+            re.fullmatch(form.replace(_ANY_NAME, ".+"), str(label))
+            for form, label in zip(forms, given, strict=True)
+        ):
+            return given
+    raise ModelError(
+        f"theta must hold arrays of shapes {layout.shapes}, or values labelled {_some(labels)}. "
+        f"It has {_some(given)}."
+    )
+
+
+def _some(labels: Sequence[object]) -> str:
+    return ", ".join(map(str, labels[:8])) + f", … ({len(labels)} in all)" * (len(labels) > 8)
+
+
+def refuse_tracers(caller: str, *inputs: object) -> None:
+    """For the functions that return pandas objects, and so cannot be transformed."""
+    for each in inputs:
+        parts = each.values() if isinstance(each, Mapping) else each
+        if any(map(is_traced, parts if isinstance(each, Mapping | list | tuple) else [each])):  # type: ignore[arg-type]
+            raise InputError(
+                f"mg.{caller} cannot run under jax.jit, grad or vmap. Use mg.estimate(model, x), "
+                "which can, with jax.vmap for many windows or samples. For given parameters, use "
+                "mg.loglik, mg.filter or mg.forecast."
+            )

@@ -1,0 +1,295 @@
+"""Tell the author of a model what is wrong with it, before a fit fails less clearly."""
+
+import dataclasses
+import traceback
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import compress
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from mgarchjax.core import filtering
+from mgarchjax.core.contract import Model
+from mgarchjax.core.contract import check_model as check_is_a_model
+from mgarchjax.core.layouts import scales_of, starting_vectors
+from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Observation, Observing, State, trait
+from mgarchjax.data.panel import Table, as_panel, check_estimable
+from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.estimation import filter_outputs
+from mgarchjax.estimation.definiteness import indefinite_rows
+from mgarchjax.estimation.status import some_of
+from mgarchjax.pure.arguments import arguments
+from mgarchjax.runtime import revisions
+from mgarchjax.runtime.folders import PACKAGE
+from mgarchjax.runtime.fusion import unfusible_in
+from mgarchjax.runtime.tracing import standard_settings
+
+# The units that a parameter may be missing, and the factors on the data that reveal it.
+_UNITS = ((), (2,), (1,), (-1,), (-2,), (1, 1), (-1, 1), (1, -1), (0, 2), (0, 1))
+_COMMON_FACTOR, _COLUMN_FACTORS = 0.25, (0.5, 4.0, 2.0)
+
+_ALL_FLOATS = "A fit needs float64 throughout: write 0.0 for 0, and name no dtype."
+_PADDING = "a row of zeros, such as pads a sample"
+_UNIT_MATTERS = "As it is, fits in decimals and in percent may differ."
+
+
+class Fault(NamedTuple):
+    """`kind` is "declaration", "error", "shape", "dtype", "covariance", "likelihood", "gradient",
+    "unit" or "speed".
+    """
+
+    kind: str
+    message: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ModelCheck:
+    """What `mg.check_model` returns. Print it."""
+
+    model: Model
+    faults: tuple[Fault, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def __repr__(self) -> str:
+        lines = [f"- {fault.kind}: {fault.message}" for fault in self.faults]
+        return "\n".join([f"{self.model!r}:" + " no fault found." * self.ok, *lines])
+
+
+def check_model(model: Model, x: Table) -> ModelCheck:
+    """Try a model on the returns `x`, near its first starting point, and list its `faults`.
+
+    It looks at declarations, shapes, dtypes, definiteness, gradients and units, and for operations
+    that leave the fast path. A fault that makes the later checks meaningless ends the list.
+    """
+    check_is_a_model(model)
+    panel = as_panel(x)
+    check_estimable(panel, min_rows=2)
+    trial = _Trial(model, panel.values, panel.names)
+    rounds = ((_declarations,), (_signatures,), (_values, _speed), (_gradients, _units))
+    faults: list[Fault] = []
+    with standard_settings(), revisions.own_traces(model):
+        for checks in rounds:
+            if all(fault.kind == "speed" for fault in faults):
+                faults += (fault for check in checks for fault in _guarded(check, trial))
+    return ModelCheck(model, tuple(dict.fromkeys(faults)))
+
+
+@dataclasses.dataclass
+class _Trial:
+    model: Model
+    returns: np.ndarray
+    names: tuple[str, ...]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return arguments(self.model, None, self.returns, None).layout
+
+    def sample(self, factors: np.ndarray | float = 1.0) -> Sample:
+        """With a row of padding, as in a fit."""
+        rows = np.vstack([self.returns * factors, 0 * self.returns[:1]])
+        return Sample.of(jnp.asarray(rows), jnp.asarray(rows[:, :0]), len(self.returns))
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.asarray(jax.jit(scales_of)(self.sample()))
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """The first starting point, in the parameters' units."""
+        units = self.layout.units(self.scales)
+        return (
+            np.asarray(jax.jit(partial(starting_vectors, self.model))(self.sample(), units))[0]
+            / units
+        )
+
+    @cached_property
+    def point(self) -> np.ndarray:
+        """Near the start, with no entry at zero, where it could hide the effect of another."""
+        size = self.layout.size
+        nudged = self.start + 1e-3 * np.random.default_rng(0).uniform(0.2, 1, size)
+        return np.asarray(jax.jit(self.layout.region.project)(nudged, np.eye(size)))
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.point * self.layout.units(self.scales)
+
+    @cached_property
+    def loglik_and_gradient(self) -> Callable[[np.ndarray, Sample], tuple[Array, Array]]:
+        def total(vector: Array, sample: Sample) -> Array:
+            return filtering.total_loglik(self.model, self.layout.unflatten(vector), sample)
+
+        return jax.jit(jax.value_and_grad(total))
+
+    @cached_property
+    def row(self) -> tuple[Params, State, Observation]:
+        """The shapes of what `step` receives."""
+
+        def first(vector: Array, sample: Sample) -> tuple[Params, State, Observation]:
+            model = self.model
+            params, residuals = filtering.prepare(model, self.layout.unflatten(vector), sample)
+            seen = trait(model, Observing).observations(params, residuals, sample.weights)
+            shock = jax.tree.map(lambda leaf: leaf[0], seen)
+            return params, filtering.first_state(model, params), shock
+
+        return jax.eval_shape(first, self.vector, self.sample())
+
+
+def _guarded(check: Callable[[_Trial], Iterator[Fault]], trial: _Trial) -> Iterator[Fault]:
+    try:
+        yield from check(trial)
+    except Exception as error:  # The author's code can fail in any way.
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [
+            frame
+            for frame in frames
+            if hasattr(trial.model, frame.name) and not frame.filename.startswith(str(PACKAGE))
+        ]
+        where = f"`{theirs[-1].name}`, at line {theirs[-1].lineno}, raised " if theirs else ""
+        advice = ""
+        if isinstance(error, jax.errors.JAXTypeError):
+            advice = " The methods are traced: use jax.numpy for NumPy, and jnp.where for `if`."
+        first_line = str(error).partition("\n")[0]
+        yield Fault("error", f"{where}{type(error).__name__}: {first_line}{advice}")
+
+
+def _declarations(trial: _Trial) -> Iterator[Fault]:
+    layout = trial.layout
+    constrained = {name for each in layout.constraints for name in each.weights}
+    if unknown := sorted(constrained - layout.parameters.keys()):
+        yield Fault("declaration", f"A constraint names {unknown[0]!r}, which is no parameter.")
+        return
+    labels = layout.labels(trial.names)
+    for limit in compress(layout.limits, layout.slack(trial.start) < -1e-9):
+        yield Fault(
+            "declaration",
+            f"At the first starting point, {limit.expression(labels)} is past its {limit.side} "
+            f"bound of {limit.bound:g}. Change `start` or `starting_points`.",
+        )
+
+
+def _signatures(trial: _Trial) -> Iterator[Fault]:
+    model, dim, (params, state, shock) = trial.model, trial.layout.dim, trial.row
+    for name, values in (("`moments` or `derive`", params), ("`initial_state`", state)):
+        if odd := [each.dtype for each in jax.tree.leaves(values) if each.dtype != float]:
+            yield Fault("dtype", f"{name} gives {odd[0]}. {_ALL_FLOATS}")
+            return
+    matrix, vector, scalar = (jax.ShapeDtypeStruct((dim,) * axes, float) for axes in (2, 1, 0))
+    for name, inputs, wanted in (
+        ("step", (params, state, shock), state),
+        ("covariance", (params, state), matrix),
+        ("log_density", (params, state, shock), scalar),
+        ("expected_step", (params, state), state),
+        ("draw", (params, state, jax.random.key(0)), vector),
+    ):
+        given = jax.eval_shape(partial(getattr(model, name)), *inputs)
+        shapes = [jax.tree.map(lambda leaf: list(leaf.shape), each) for each in (given, wanted)]
+        if jax.tree.structure(given) != jax.tree.structure(wanted) or shapes[0] != shapes[1]:
+            like = ", as the first state has" * (wanted is state)
+            yield Fault(
+                "shape", f"`{name}` gives the shape {shapes[0]}, and needs {shapes[1]}{like}."
+            )
+            return
+        if odd := [each.dtype for each in jax.tree.leaves(given) if each.dtype != float]:
+            yield Fault("dtype", f"`{name}` gives {odd[0]}. {_ALL_FLOATS}")
+            return
+
+
+def _values(trial: _Trial) -> Iterator[Fault]:
+    def paths(vector: Array, sample: Sample) -> PyTree:
+        inputs = (trial.model, trial.layout.unflatten(vector), sample)
+        return filter_outputs.covariances(*inputs), filtering.row_logliks(*inputs)
+
+    covariances, logliks = map(np.asarray, jax.jit(paths)(trial.vector, trial.sample()))
+    covariances = covariances[:-1]
+    size = np.abs(covariances).max((1, 2), keepdims=True)
+    with np.errstate(invalid="ignore"):
+        lopsided = (np.abs(covariances - covariances.mT) > 1e-9 * size).any((1, 2))
+    failures = {
+        "finite": np.flatnonzero(~np.isfinite(size)),
+        "symmetric": np.flatnonzero(lopsided),
+        "positive definite": indefinite_rows(covariances),
+    }
+    if firsts := {name: rows[0] for name, rows in failures.items() if len(rows)}:
+        name = min(firsts, key=firsts.__getitem__)
+        yield Fault(
+            "covariance",
+            f"Near the first starting point the covariance is not {name} on "
+            f"{len(failures[name])} rows, first on row {firsts[name]}.",
+        )
+    elif len(rows := np.flatnonzero(~np.isfinite(logliks))):
+        row = f"row {rows[0]}" if rows[0] < len(covariances) else _PADDING
+        yield Fault("likelihood", f"The log-density is not finite on {row}.")
+
+
+def _gradients(trial: _Trial) -> Iterator[Fault]:
+    gradient = np.asarray(trial.loglik_and_gradient(trial.vector, trial.sample())[1])
+    if lost := list(compress(trial.layout.labels(trial.names), ~np.isfinite(gradient))):
+        yield Fault(
+            "gradient",
+            f"The gradient in {some_of(lost)} is not finite. Look for a root, a norm, a power or "
+            "a log of zero, also in the branch that jnp.where discards. A shock can be exactly "
+            f"zero, as on {_PADDING}.",
+        )
+    if idle := [name for name, part in trial.layout.slices.items() if not gradient[part].any()]:
+        yield Fault(
+            "gradient",
+            f"The gradient in {some_of(idle)} is zero, so the search cannot move it. It is unused, "
+            "or enters only through a comparison.",
+        )
+
+
+def _units(trial: _Trial) -> Iterator[Fault]:
+    """With the data and the parameters in other units, the likelihood changes by a constant."""
+    layout = trial.layout
+    expected = float(trial.loglik_and_gradient(trial.vector, trial.sample())[0])
+
+    def holds(declared: Layout, factors: np.ndarray) -> bool:
+        vector = trial.vector * declared.units(factors)
+        loglik = trial.loglik_and_gradient(vector, trial.sample(factors))[0]
+        change = loglik + len(trial.returns) * np.log(factors).sum() - expected
+        return bool(abs(change) < 1e-9 * trial.returns.size)
+
+    def with_unit(name: str, unit: tuple[float, ...]) -> Layout:
+        changed = dataclasses.replace(layout.parameters[name], unit=unit)
+        return Layout(layout.parameters | {name: changed}, [], layout.dim)
+
+    common, separate = np.full(layout.dim, _COMMON_FACTOR), np.resize(_COLUMN_FACTORS, layout.dim)
+    # A model may rightly need its columns in one unit, as when it adds them up.
+    for changes in ((common, separate), (common,)):
+        if all(holds(layout, factors) for factors in changes):
+            return
+        for name, unit in ((name, unit) for name in layout.parameters for unit in _UNITS):
+            if all(holds(with_unit(name, unit), factors) for factors in changes):
+                yield Fault("unit", f"{name!r} needs unit={unit}. {_UNIT_MATTERS}")
+                return
+    yield Fault(
+        "unit",
+        "The model depends on the data's units: some parameters lack a `unit`, or a shock meets a "
+        f"constant or a function before it is divided by a volatility. {_UNIT_MATTERS}",
+    )
+
+
+def _speed(trial: _Trial) -> Iterator[Fault]:
+    for name in ("step", "log_density"):
+        method = partial(getattr(trial.model, name))
+
+        def with_derivative(*row: PyTree, method: Callable[..., PyTree] = method) -> PyTree:
+            value, pull_back = jax.vjp(method, *row)
+            return pull_back(value)
+
+        if slow := unfusible_in(method, *trial.row) or unfusible_in(with_derivative, *trial.row):
+            yield Fault(
+                "speed",
+                f"`{name}`{', with `covariance`,' * (name != 'step')} uses "
+                f"{', '.join(sorted(slow))}, which leaves the fast path: the results are the same, "
+                "several times more slowly. Use arithmetic, slices and products, or move the work "
+                "to `derive`.",
+            )

@@ -1,0 +1,116 @@
+"""Filtering, forecasting and simulating as pure functions, in the caller's precision."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mgarchjax.core import filtering, forecasting
+from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Rows, Sample
+from mgarchjax.core.sensitivity import every_derivative
+from mgarchjax.data.panel import Table
+from mgarchjax.declarations.description import check_count
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation import filter_outputs
+from mgarchjax.pure.arguments import Theta, arguments, layout_for
+
+
+class Filtered(NamedTuple):
+    """Each row's conditional mean and covariance, and its term of the log-likelihood."""
+
+    mean: Float[Array, "rows d"]
+    covariance: Float[Array, "rows d d"]
+    loglik: Float[Array, " rows"]
+
+
+class Ahead(NamedTuple):
+    """The mean of each row ahead, and the covariance of its forecast error."""
+
+    mean: Float[Array, "h d"]
+    covariance: Float[Array, "h d d"]
+
+
+def filter(
+    model: Model,
+    theta: Theta,
+    x: Table,
+    *,
+    exog: Table | None = None,
+    estimation_rows: int | None = None,
+) -> Filtered:
+    """The `mean`, `covariance` and `loglik` of each row, given the rows before it.
+
+    It works under `jit`, `grad` and `vmap`, as `loglik` does.
+
+    Args:
+        estimation_rows: How many of the first rows give the start-up values and the targets; by
+            default all. The later rows are then out of sample, as after `fit.update`.
+    """
+    return arguments(model, theta, x, exog, estimation_rows=estimation_rows).run(_filter)
+
+
+def forecast(
+    model: Model,
+    theta: Theta,
+    x: Table,
+    h: int = 1,
+    *,
+    exog: Table | None = None,
+    estimation_rows: int | None = None,
+) -> Ahead:
+    """The `mean` and `covariance` of the `h` rows after `x`, as a pure function like `filter`.
+
+    `exog` has the regressors of `x`, and then those of the rows ahead.
+    """
+    check_count("h, the number of steps ahead, which is static under jit,", h, least=1)
+    given = arguments(model, theta, x, exog, ahead=h, estimation_rows=estimation_rows)
+    return given.run(_forecast, given.later)
+
+
+def simulate(
+    model: Model,
+    theta: Theta,
+    x: Table,
+    n: int,
+    key: PRNGKeyArray,
+    *,
+    exog: Table | None = None,
+    estimation_rows: int | None = None,
+) -> Rows:
+    """One path of `n` returns after `x`, as a pure function like `forecast`.
+
+    For a fixed `key` it is differentiable. For many paths, `vmap` it over keys.
+    """
+    check_count("n, which is static under jit,", n, least=1)
+    if not isinstance(key, jax.Array) or key.ndim != (key.dtype == "uint32"):
+        raise ModelError("key must be one JAX key, such as jax.random.key(0).")
+    given = arguments(model, theta, x, exog, ahead=n, estimation_rows=estimation_rows)
+    return given.run(_simulate, given.later, key)
+
+
+@every_derivative()
+def _filter(model: Model, vector: Array, sample: Sample) -> Filtered:
+    theta = layout_for(model, sample).unflatten(vector)
+    params, residuals = filtering.prepare(model, theta, sample)
+    _, (covariances, densities) = filtering.scan_states(
+        model,
+        params,
+        residuals,
+        sample.weights,
+        lambda state, row: (model.covariance(params, state), model.log_density(params, state, row)),
+    )
+    constant = model.log_constant(params, residuals.shape[1])
+    return Filtered(sample.returns - residuals, covariances, densities + constant)
+
+
+@every_derivative()
+def _forecast(model: Model, vector: Array, sample: Sample, later: Array) -> Ahead:
+    theta = layout_for(model, sample).unflatten(vector)
+    return Ahead(*filter_outputs.forecasts(model, theta, sample, later)[:2])
+
+
+def _simulate(model: Model, vector: Array, sample: Sample, later: Array, key: PRNGKeyArray) -> Rows:
+    theta = layout_for(model, sample).unflatten(vector)
+    offsets = filtering.regression_offsets(theta, later, sample.returns.shape[1])
+    return forecasting.simulate(model, forecasting.origin_after(model, theta, sample), offsets, key)

@@ -1,0 +1,158 @@
+"""`estimate` against `mg.fit`, and its derivative against refits on perturbed data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import mgarchjax as mg
+
+FX = mg.datasets.load("ecb_fx").to_numpy()
+USD = FX[:1000, :1]
+
+
+def noise(seed):
+    return np.random.default_rng(seed).standard_normal((1000, 1))
+
+
+# Volatility that keeps growing takes α + β to its limit, and ARCH(1) takes β to zero.
+GROWING = noise(0) * np.exp(np.linspace(0, 3, 1000))[:, None]
+FORGETFUL = noise(3)
+for row in range(1, 1000):
+    FORGETFUL[row] *= np.sqrt(0.5 + 0.5 * FORGETFUL[row - 1] ** 2)
+
+
+def with_jacobian(model, method=None):
+    def vector(x):
+        found = mg.estimate(model, x, method)
+        return ravel_pytree(found.theta)[0], found
+
+    return jax.jit(jax.jacrev(vector, has_aux=True))
+
+
+def assert_follows_refits(differentiate, model, x, method=None):
+    """Along a random change to every return, in each parameter. It gives the fit and the slopes."""
+    (jacobian, found), fit = differentiate(x), mg.fit(model, x, method=method)
+    assert found.converged
+    assert found.loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert_allclose(ravel_pytree(found.theta)[0], fit.params, rtol=1e-4, atol=1e-7)
+
+    direction = np.random.default_rng(1).standard_normal(x.shape) * x.std(0)
+
+    def refit(step):
+        return mg.fit(model, x + step * direction, method=method).params.to_numpy()
+
+    # Five points, so that the steps can be far longer than the error of a search.
+    step = 1e-2
+    slopes = (8 * (refit(step) - refit(-step)) - refit(2 * step) + refit(-2 * step)) / (12 * step)
+    assert_allclose((jacobian * direction).sum((1, 2)), slopes, rtol=1e-4, atol=1e-12)
+    return fit, dict(zip(fit.params.index, np.asarray(jacobian), strict=True))
+
+
+@pytest.fixture(scope="module")
+def garch():
+    return with_jacobian(mg.GARCH())
+
+
+@pytest.mark.parametrize("unit", [1, 0.01])
+def test_garch(garch, unit):
+    assert assert_follows_refits(garch, mg.GARCH(), unit * USD)[0].status == "converged"
+
+
+def test_an_estimate_on_a_bound_stays_there(garch):
+    fit, slopes = assert_follows_refits(garch, mg.GARCH(), FORGETFUL)
+    assert "beta1[y1] is at its lower bound" in fit.status
+    assert not slopes["beta1[y1]"].any()
+
+
+def test_estimates_on_a_constraint_slide_along_it(garch):
+    fit, slopes = assert_follows_refits(garch, mg.GARCH(), GROWING)
+    assert "alpha1[y1] + beta1[y1] is at its upper bound" in fit.status
+    assert np.abs(slopes["alpha1[y1]"]).max() > 1e-4
+    assert_allclose(slopes["alpha1[y1]"], -slopes["beta1[y1]"], atol=1e-14)
+
+
+def test_a_failed_fit_is_flagged_and_has_no_derivative(garch):
+    jacobian, found = garch(np.ones_like(USD))
+    assert not found.converged
+    assert np.isnan(found.loglik)
+    assert np.isnan(jacobian).all()
+
+
+def test_vmap_gives_the_separate_fits_and_a_bad_sample_spoils_no_other():
+    samples = np.stack([USD, FORGETFUL, GROWING, np.where(USD > 1, np.nan, USD)])
+    found = jax.vmap(lambda x: mg.estimate(mg.GARCH(), x))(samples)
+    fits = [mg.fit(mg.GARCH(), x) for x in samples[:3]]
+    assert found.converged.tolist() == [True, True, True, False]
+    table = mg.to_params(mg.GARCH(), found.theta, USD)
+    assert_allclose(table[:3], [fit.params for fit in fits], rtol=1e-5)
+    assert_allclose(found.loglik[:3], [fit.loglik for fit in fits], rtol=0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_two_step_dcc_t():
+    model = mg.DCC(dist="t")
+    differentiate = with_jacobian(model)
+    assert_follows_refits(differentiate, model, FX[:1000, :2])
+    bounded = np.c_[FX[:1000, 0], FX[:1000, 1] * np.exp(np.linspace(0, 4, 1000))]
+    assert "upper bound" in assert_follows_refits(differentiate, model, bounded)[0].status
+    collinear = differentiate(FX[:1000, [0, 0]] * [1, 2])[1]
+    assert not collinear.converged
+    assert np.isnan(collinear.theta["margin_omega"]).all()
+
+
+@pytest.mark.slow
+def test_diagonal_bekk():
+    model = mg.BEKK(kind="diagonal", dist="t")
+    differentiate = with_jacobian(model)
+    assert_follows_refits(differentiate, model, FX[:1000, :2])
+    # Tails thinner than the normal's take nu to its limit.
+    pair = FX[:1000, :2] / mg.fit(model, FX[:1000, :2]).volatility.to_numpy()
+    thin = FX[:1000, :2] / np.sqrt(1 + (pair**2).sum(1, keepdims=True) / 4)
+    fit, slopes = assert_follows_refits(differentiate, model, thin)
+    assert "nu is at its upper bound" in fit.status
+    assert not slopes["nu"].any()
+
+
+@pytest.mark.slow
+def test_a_second_derivative_from_a_given_start():
+    """With a constant variance, omega is the mean square, so its curvature in a scale is known."""
+    model = mg.GARCH(0, 0, mean="zero")
+
+    def omega(scale):
+        return mg.estimate(model, USD + scale, start=jnp.ones(1)).theta["omega"][0]
+
+    assert jax.hessian(omega)(0.3) == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_float32_neither_fails_after_a_fit_nor_spoils_a_later_one():
+    model = mg.GARCH(mean="zero", init="presample")
+    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning):
+        found = mg.estimate(model, GROWING)
+    fit = mg.fit(model, GROWING)
+    assert found.converged
+    assert found.loglik.dtype == np.float32
+    assert_allclose(ravel_pytree(found.theta)[0], fit.params, rtol=0.02)
+    assert fit.params.iloc[1:].sum() == pytest.approx(1 - 1.0001e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "dim"),
+    [
+        (mg.GARCH(), "pearson", 1),
+        (mg.CCC(dist="politis"), "dc-profile", 2),
+        (mg.CopulaGARCH(), "semiparametric", 2),
+    ],
+    ids=repr,
+)
+def test_a_special_estimator_is_refused_by_name(model, method, dim):
+    with pytest.raises(mg.ModelError, match=f"cannot differentiate method='{method}'"):
+        mg.estimate(model, FX[:1000, :dim], method)
+
+
+def test_too_few_rows_are_refused():
+    with pytest.raises(mg.DataError, match="needs at least 30"):
+        mg.estimate(mg.GARCH(), USD[:10])
