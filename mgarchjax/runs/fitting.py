@@ -19,6 +19,7 @@ from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.fit import Fit
 from mgarchjax.runtime.revisions import users_parts
 from mgarchjax.runtime.tracing import standard_settings
@@ -56,6 +57,7 @@ def fit(
         fixed: Values by label for parameters that are not to be estimated.
         exog: Regressors for the mean of every column, one row for each row of returns.
     """
+    refuse_tracers("fit", returns, exog, start, fixed)
     panel, regressors = checked_data(model, returns, exog)
     plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
     check_sample(plan, panel, regressors)

@@ -18,6 +18,7 @@ from mgarchjax.execution.cluster import check_client
 from mgarchjax.execution.jobs import Fits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.many import ManyFits
 from mgarchjax.runs.fitting import check_sample, checked_data
 
@@ -53,6 +54,7 @@ def fit_many(
             lengths. If their column names differ, the labels name the columns y1, y2, and so on.
         exog: The regressors of each sample, in the same form.
     """
+    refuse_tracers("fit_many", samples, exog, start, fixed)
     check_model(model)
     returns = _by_key(samples, "samples")
     regressors = dict.fromkeys(returns) if exog is None else _by_key(exog, "exog")

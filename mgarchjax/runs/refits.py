@@ -13,6 +13,7 @@ from mgarchjax.execution.extension import carry_over, check_room
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.rolling import Rolling
 from mgarchjax.runs.fitting import check_sample, checked_data
 from mgarchjax.storage.checkpoint import open_checkpoint
@@ -60,6 +61,7 @@ def rolling(
         device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
         lanes: At most how many searches go under one `vmap`. `None` suits the device.
     """
+    refuse_tracers("rolling", returns, exog, start, fixed)
     panel, regressors = checked_data(model, returns, exog)
     plan = make_plan(model, panel, regressors, method, optimizer, start, starts, fixed)
     schedule = Schedule(len(panel.values), window, step, horizon, bool(expanding))
