@@ -24,17 +24,17 @@ for row in range(1, 1000):
     FORGETFUL[row] *= np.sqrt(0.5 + 0.5 * FORGETFUL[row - 1] ** 2)
 
 
-def with_jacobian(model, method=None):
+def with_jacobian(model):
     def vector(x):
-        found = mg.estimate(model, x, method)
+        found = mg.estimate(model, x)
         return ravel_pytree(found.theta)[0], found
 
     return jax.jit(jax.jacrev(vector, has_aux=True))
 
 
-def assert_follows_refits(differentiate, model, x, method=None):
+def assert_follows_refits(differentiate, model, x, polish=lambda vector, x: vector):
     """Along a random change to every return, in each parameter. It gives the fit and the slopes."""
-    (jacobian, found), fit = differentiate(x), mg.fit(model, x, method=method)
+    (jacobian, found), fit = differentiate(x), mg.fit(model, x)
     assert found.converged
     assert found.loglik == pytest.approx(fit.loglik, abs=1e-6)
     assert_allclose(ravel_pytree(found.theta)[0], fit.params, rtol=1e-4, atol=1e-7)
@@ -42,10 +42,11 @@ def assert_follows_refits(differentiate, model, x, method=None):
     direction = np.random.default_rng(1).standard_normal(x.shape) * x.std(0)
 
     def refit(step):
-        return mg.fit(model, x + step * direction, method=method).params.to_numpy()
+        moved = x + step * direction
+        return polish(mg.fit(model, moved).params.to_numpy(), moved)
 
     # Five points, so that the steps can be far longer than the error of a search.
-    step = 1e-2
+    step = 1e-3
     slopes = (8 * (refit(step) - refit(-step)) - refit(2 * step) + refit(-2 * step)) / (12 * step)
     assert_allclose((jacobian * direction).sum((1, 2)), slopes, rtol=1e-4, atol=1e-12)
     return fit, dict(zip(fit.params.index, np.asarray(jacobian), strict=True))
@@ -107,11 +108,19 @@ def test_two_step_dcc_t():
 def test_diagonal_bekk():
     model = mg.BEKK(kind="diagonal", dist="t")
     differentiate = with_jacobian(model)
-    assert_follows_refits(differentiate, model, FX[:1000, :2])
+    slope = jax.jit(jax.grad(lambda vector, x: mg.loglik(model, vector, x)))
+
+    def polish(vector, x):
+        """A Newton step, since a joint search stops 1e-8 from its optimum."""
+        free = np.eye(len(vector))[vector < 500]
+        curvature = [(slope(vector + 1e-6 * h, x) - slope(vector, x)) / 1e-6 for h in free]
+        return vector - np.linalg.solve(curvature @ free.T, free @ slope(vector, x)) @ free
+
+    assert_follows_refits(differentiate, model, FX[:1000, :2], polish)
     # Tails thinner than the normal's take nu to its limit.
     pair = FX[:1000, :2] / mg.fit(model, FX[:1000, :2]).volatility.to_numpy()
     thin = FX[:1000, :2] / np.sqrt(1 + (pair**2).sum(1, keepdims=True) / 4)
-    fit, slopes = assert_follows_refits(differentiate, model, thin)
+    fit, slopes = assert_follows_refits(differentiate, model, thin, polish)
     assert "nu is at its upper bound" in fit.status
     assert not slopes["nu"].any()
 
