@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from scipy.optimize import linprog
 
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, diagonal, inverse_logdet, outer
 from mgarchjax.optimisers.region import Region
@@ -23,23 +24,52 @@ _MOST_STEPS = 1000
 
 
 class Interior:
-    """A coordinate that no limit touches maps to itself."""
+    """A coordinate that no limit touches maps to itself.
 
-    def __init__(self, region: Region) -> None:
-        self._places = np.flatnonzero(region.rows.any(0))
-        rows, size = region.rows[:, self._places], len(self._places)
+    Each of the region's `equalities` gives its last coordinate in terms of the others. That one has
+    no place in u, and no part in the volume.
+    """
+
+    def __init__(self, region: Region, equalities: np.ndarray) -> None:
+        is_solved = _pivots(region.rows[equalities, ::-1])[::-1] >= 0
+        self._kept, self._solved = np.flatnonzero(~is_solved), np.flatnonzero(is_solved)
+        self.size, equations = len(self._kept), region.rows[equalities]
+        solver = np.linalg.pinv(equations[:, is_solved])
+        self._slopes = _tidied(-solver @ equations[:, ~is_solved])
+        self._levels = solver @ region.floors[equalities]
+        rows = _tidied(region.rows[:, ~is_solved] + region.rows[:, is_solved] @ self._slopes)
+        floors = region.floors - region.rows[:, is_solved] @ self._levels
+        level = ~rows.any(1)
+        self._consistent = bool((floors[level] < _NEGLIGIBLE).all())
+
+        self._places = np.flatnonzero(rows.any(0))
+        rows, floors, size = rows[~level][:, self._places], floors[~level], len(self._places)
+        self._rows, self._all_floors = rows, floors
         chosen = _pivots(rows)
         others = np.setdiff1d(np.arange(len(rows)), chosen)
         # A direction along which every limit is level keeps a coordinate of its own, with no log.
         self._limited = chosen >= 0
         self._basis = np.where(self._limited[:, None], rows[chosen], np.eye(size))
-        self._floors = np.where(self._limited, region.floors[chosen], 0)
+        self._floors = np.where(self._limited, floors[chosen], 0)
         self._inverse = _tidied(np.linalg.inv(self._basis))
         self._links = _tidied(rows[others] @ self._inverse)
-        self._constants = self._links @ self._floors - region.floors[others]
+        self._constants = self._links @ self._floors - floors[others]
+
+    @property
+    def exists(self) -> bool:
+        """Whether every slack can be positive at once."""
+        count, size = self._rows.shape
+        widest = linprog(
+            np.r_[np.zeros(size), -1],
+            np.c_[-self._rows, np.ones(count)],
+            -self._all_floors,
+            bounds=[*[(None, None)] * size, (None, 1)],
+        )
+        return self._consistent and widest.success and widest.x[-1] > 0
 
     def outward(self, point: Vector) -> Vector:
         """The u of a point. It is not finite unless the point is strictly inside."""
+        point = point[self._kept]
         own = jnp.asarray(self._basis) @ point[self._places] - self._floors
         others = jnp.log(jnp.asarray(self._links) @ own + self._constants)
         logs = jnp.where(self._limited, jnp.log(jnp.where(self._limited, own, 1)), own)
@@ -54,7 +84,9 @@ class Interior:
         volume = jnp.where(self._limited, logs, 0).sum() - np.linalg.slogdet(self._basis)[1]
         if len(others):
             volume += others.sum() - self._inverted(logs, others)[1]
-        return u.at[self._places].set(jnp.asarray(self._inverse) @ (own + self._floors)), volume
+        kept = u.at[self._places].set(jnp.asarray(self._inverse) @ (own + self._floors))
+        solved = kept @ self._slopes.T + self._levels
+        return jnp.concatenate([kept, solved])[np.argsort(np.r_[self._kept, self._solved])], volume
 
     def _slacks(self, logs: Vector) -> Vector:
         return jnp.exp(jnp.where(self._limited, logs, 0))

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,13 @@ from numpy.typing import ArrayLike
 from mgarchjax.core.contract import Model, check_model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
-from mgarchjax.data.panel import Table
-from mgarchjax.declarations.description import check_count
+from mgarchjax.data.panel import Missing, Table
+from mgarchjax.data.regressors import ByAsset, Given, Use, tables_by_use
+from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.declarations.trees import only_weights
 from mgarchjax.errors import DataError, InputError, ModelError, PrecisionWarning
+from mgarchjax.methods.binding import bound_to
 from mgarchjax.runtime import revisions
 from mgarchjax.runtime.unstable import is_traced
 
@@ -28,6 +30,14 @@ from mgarchjax.runtime.unstable import is_traced
 Theta: TypeAlias = Params | pd.Series | ArrayLike
 
 _ANY_NAME = "\0"
+
+
+class Keywords(TypedDict, total=False):
+    """What every pure function takes besides `exog`, as `mg.fit` does."""
+
+    variance_exog: ByAsset | None
+    correlation_exog: Table | None
+    missing: Missing
 
 
 class Arguments(NamedTuple):
@@ -63,30 +73,51 @@ def arguments(
     theta: Theta | None,
     x: Table,
     exog: Table | None,
-    *,
     ahead: int = 0,
     estimation_rows: int | None = None,
+    /,
+    *,
+    variance_exog: ByAsset | None = None,
+    correlation_exog: Table | None = None,
+    missing: Missing = None,
 ) -> Arguments:
-    """Every pure function comes through here. `exog` runs on for `ahead` rows after `x`."""
+    """Every pure function comes through here. Regressors run on for `ahead` rows after `x`."""
     check_model(model)
+    if missing is not None:
+        check_choice("missing", missing, ("skip",))
     returns = _as_columns(x, "x")
-    rows = len(returns)
-    regressors = _as_columns(np.zeros((rows + ahead, 0)) if exog is None else exog, "exog")
-    if len(regressors) != rows + ahead:
-        raise DataError(
-            f"exog has {len(regressors)} rows and x has {rows}."
-            + (f" It needs those of x and then the {ahead} ahead." if ahead else "")
-        )
+    rows, names = len(returns), _names_of(x, "y", returns.shape[1])
+    tables = tables_by_use(Given(correlation_exog, variance_exog, exog), names)
+    regressors, uses, more_names = _side_by_side(tables, rows, ahead)
+    model = bound_to(model, names, uses, missing == "skip")
     if estimation_rows is not None:
         check_count("estimation_rows", estimation_rows, least=1)
         if estimation_rows > rows:
             raise DataError(f"estimation_rows is {estimation_rows}, and x has only {rows} rows.")
     weights = (1.0 * (np.arange(rows) < count) for count in (rows, estimation_rows or rows))
     sample = Sample(returns, regressors[:rows], *weights)  # type: ignore[arg-type]
-    names = _names_of(x, "y", returns.shape[1]) + _names_of(exog, "x", regressors.shape[1])
-    layout = layout_for(model, sample)
+    layout, names = layout_for(model, sample), names + more_names
     vector = None if theta is None else as_vector(model, layout, theta, names)
     return Arguments(model, vector, sample, regressors[rows:], names)
+
+
+def _side_by_side(
+    tables: Mapping[Use, Table], rows: int, ahead: int
+) -> tuple[Array, tuple[Use, ...], tuple[str, ...]]:
+    """The regressors as one array, with the use and the name of each column."""
+    parts: list[Array] = []
+    uses: tuple[Use, ...] = ()
+    names: tuple[str, ...] = ()
+    for use, table in tables.items():
+        parts.append(part := _as_columns(table, str(use)))
+        if len(part) != rows + ahead:
+            raise DataError(
+                f"{use} has {len(part)} rows and x has {rows}."
+                + (f" It needs those of x and then the {ahead} ahead." if ahead else "")
+            )
+        uses, names = uses + (use,) * part.shape[1], names + _names_of(table, "x", part.shape[1])
+    xp = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+    return xp.hstack([np.zeros((rows + ahead, 0)), *parts]), uses, names
 
 
 def layout_for(model: Model, sample: Sample) -> Layout:
@@ -104,8 +135,13 @@ def _compiled(
     """
 
     def of_model(*arrays: PyTree) -> PyTree:
+        vector, sample, *more = jax.tree.map(jnp.asarray, arrays)
+        if model._inputs.holes:
+            # The gradient in a missing return is then zero, and not NaN.
+            returns = jnp.where(jnp.isnan(sample.returns), jnp.nan, sample.returns)
+            sample = sample._replace(returns=returns)
         with revisions.own_traces(model):
-            return function(model, *jax.tree.map(jnp.asarray, arrays))
+            return function(model, vector, sample, *more)
 
     return jax.jit(of_model)
 
@@ -193,8 +229,8 @@ def _some(labels: Sequence[object]) -> str:
 def refuse_tracers(caller: str, *inputs: object) -> None:
     """For the functions that return pandas objects, and so cannot be transformed."""
     for each in inputs:
-        parts = each.values() if isinstance(each, Mapping) else each
-        if any(map(is_traced, parts if isinstance(each, Mapping | list | tuple) else [each])):  # type: ignore[arg-type]
+        parts = list(each.values()) if isinstance(each, Mapping) else each
+        if any(map(is_traced, parts if isinstance(parts, list | tuple) else [parts])):
             raise InputError(
                 f"mg.{caller} cannot run under jax.jit, grad or vmap. Use mg.estimate(model, x), "
                 "which can, with jax.vmap for many windows or samples. For given parameters, use "

@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,13 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Observation, Observing, State, trait
 from mgarchjax.data.panel import Table, as_panel, check_estimable
 from mgarchjax.declarations.parameters import Layout, Params
+from mgarchjax.errors import DataError
 from mgarchjax.estimation import filter_outputs
 from mgarchjax.estimation.definiteness import indefinite_rows
 from mgarchjax.estimation.status import some_of
-from mgarchjax.pure.arguments import arguments
+from mgarchjax.estimation.windows import pad_rows
+from mgarchjax.pure.arguments import Arguments, Keywords, arguments
+from mgarchjax.pure.coordinates import Coordinates
 from mgarchjax.runtime import revisions
 from mgarchjax.runtime.folders import PACKAGE
 from mgarchjax.runtime.fusion import unfusible_in
@@ -63,66 +66,72 @@ class ModelCheck:
         return "\n".join([f"{self.model!r}:" + " no fault found." * self.ok, *lines])
 
 
-def check_model(model: Model, x: Table) -> ModelCheck:
+def check_model(
+    model: Model, x: Table, *, exog: Table | None = None, **more: Unpack[Keywords]
+) -> ModelCheck:
     """Try a model on the returns `x`, near its first starting point, and list its `faults`.
 
     It looks at declarations, shapes, dtypes, definiteness, gradients and units, and for operations
     that leave the fast path. A fault that makes the later checks meaningless ends the list.
     """
     check_is_a_model(model)
-    panel = as_panel(x)
+    panel = as_panel(x, more.get("missing"))
     check_estimable(panel, min_rows=2)
-    trial = _Trial(model, panel.values, panel.names)
+    trial = _Trial(partial(arguments, model, None, panel.frame(panel.values), exog, **more))
     rounds = ((_declarations,), (_signatures,), (_values, _speed), (_gradients, _units))
     faults: list[Fault] = []
     with standard_settings(), revisions.own_traces(model):
         for checks in rounds:
             if all(fault.kind == "speed" for fault in faults):
-                faults += (fault for check in checks for fault in _guarded(check, trial))
+                faults += (fault for check in checks for fault in _guarded(model, check, trial))
     return ModelCheck(model, tuple(dict.fromkeys(faults)))
 
 
 @dataclasses.dataclass
 class _Trial:
-    model: Model
-    returns: np.ndarray
-    names: tuple[str, ...]
+    """The arguments are read within a check, since the model's declarations may fail."""
+
+    read: Callable[[], Arguments]
 
     @cached_property
+    def given(self) -> Arguments:
+        return self.read()
+
+    @property
+    def model(self) -> Model:
+        return self.given.model
+
+    @property
     def layout(self) -> Layout:
-        return arguments(self.model, None, self.returns, None).layout
+        return self.given.layout
 
     def sample(self, factors: np.ndarray | float = 1.0) -> Sample:
         """With a row of padding, as in a fit."""
-        rows = np.vstack([self.returns * factors, 0 * self.returns[:1]])
-        return Sample.of(jnp.asarray(rows), jnp.asarray(rows[:, :0]), len(self.returns))
+        returns, exog = self.given.sample[:2]
+        padded = (pad_rows(np.asarray(each), len(each) + 1) for each in (returns * factors, exog))
+        return Sample.of(*map(jnp.asarray, padded), len(returns))  # type: ignore[call-arg]
 
     @cached_property
-    def scales(self) -> np.ndarray:
-        return np.asarray(jax.jit(scales_of)(self.sample()))
+    def coordinates(self) -> Coordinates:
+        scales = jax.jit(scales_of, static_argnums=1)(self.sample(), self.model._inputs.holes)
+        return Coordinates(self.model, self.layout, np.asarray(scales))  # type: ignore[arg-type]
 
     @cached_property
     def start(self) -> np.ndarray:
         """The first starting point, in the parameters' units."""
-        units = self.layout.units(self.scales)
-        return (
-            np.asarray(jax.jit(partial(starting_vectors, self.model))(self.sample(), units))[0]
-            / units
-        )
+        units = self.layout.units(self.coordinates.scales)
+        vectors = jax.jit(partial(starting_vectors, self.model))(self.sample(), units)
+        return np.asarray(self.coordinates.point(vectors[0]))
 
     @cached_property
-    def point(self) -> np.ndarray:
+    def vector(self) -> Array:
         """Near the start, with no entry at zero, where it could hide the effect of another."""
         size = self.layout.size
         nudged = self.start + 1e-3 * np.random.default_rng(0).uniform(0.2, 1, size)
-        return np.asarray(jax.jit(self.layout.region.project)(nudged, np.eye(size)))
-
-    @property
-    def vector(self) -> np.ndarray:
-        return self.point * self.layout.units(self.scales)
+        return self.coordinates.vector(jax.jit(self.layout.region.project)(nudged, np.eye(size)))
 
     @cached_property
-    def loglik_and_gradient(self) -> Callable[[np.ndarray, Sample], tuple[Array, Array]]:
+    def loglik_and_gradient(self) -> Callable[[Array, Sample], tuple[Array, Array]]:
         def total(vector: Array, sample: Sample) -> Array:
             return filtering.total_loglik(self.model, self.layout.unflatten(vector), sample)
 
@@ -137,20 +146,24 @@ class _Trial:
             params, residuals = filtering.prepare(model, self.layout.unflatten(vector), sample)
             seen = trait(model, Observing).observations(params, residuals, sample.weights)
             shock = jax.tree.map(lambda leaf: leaf[0], seen)
-            return params, filtering.first_state(model, params), shock
+            return filtering.without_rows(params), filtering.first_state(model, params), shock
 
         return jax.eval_shape(first, self.vector, self.sample())
 
 
-def _guarded(check: Callable[[_Trial], Iterator[Fault]], trial: _Trial) -> Iterator[Fault]:
+def _guarded(
+    model: Model, check: Callable[[_Trial], Iterator[Fault]], trial: _Trial
+) -> Iterator[Fault]:
     try:
         yield from check(trial)
+    except DataError:
+        raise
     except Exception as error:  # The author's code can fail in any way.
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [
             frame
             for frame in frames
-            if hasattr(trial.model, frame.name) and not frame.filename.startswith(str(PACKAGE))
+            if hasattr(model, frame.name) and not frame.filename.startswith(str(PACKAGE))
         ]
         where = f"`{theirs[-1].name}`, at line {theirs[-1].lineno}, raised " if theirs else ""
         advice = ""
@@ -166,7 +179,7 @@ def _declarations(trial: _Trial) -> Iterator[Fault]:
     if unknown := sorted(constrained - layout.parameters.keys()):
         yield Fault("declaration", f"A constraint names {unknown[0]!r}, which is no parameter.")
         return
-    labels = layout.labels(trial.names)
+    labels = layout.labels(trial.given.names)
     for limit in compress(layout.limits, layout.slack(trial.start) < -1e-9):
         yield Fault(
             "declaration",
@@ -191,7 +204,7 @@ def _signatures(trial: _Trial) -> Iterator[Fault]:
     ):
         given = jax.eval_shape(partial(getattr(model, name)), *inputs)
         shapes = [jax.tree.map(lambda leaf: list(leaf.shape), each) for each in (given, wanted)]
-        if jax.tree.structure(given) != jax.tree.structure(wanted) or shapes[0] != shapes[1]:
+        if len(set(map(jax.tree.structure, (given, wanted)))) > 1 or shapes[0] != shapes[1]:
             like = ", as the first state has" * (wanted is state)
             yield Fault(
                 "shape", f"`{name}` gives the shape {shapes[0]}, and needs {shapes[1]}{like}."
@@ -231,7 +244,7 @@ def _values(trial: _Trial) -> Iterator[Fault]:
 
 def _gradients(trial: _Trial) -> Iterator[Fault]:
     gradient = np.asarray(trial.loglik_and_gradient(trial.vector, trial.sample())[1])
-    if lost := list(compress(trial.layout.labels(trial.names), ~np.isfinite(gradient))):
+    if lost := list(compress(trial.layout.labels(trial.given.names), ~np.isfinite(gradient))):
         yield Fault(
             "gradient",
             f"The gradient in {some_of(lost)} is not finite. Look for a root, a norm, a power or "
@@ -248,14 +261,15 @@ def _gradients(trial: _Trial) -> Iterator[Fault]:
 
 def _units(trial: _Trial) -> Iterator[Fault]:
     """With the data and the parameters in other units, the likelihood changes by a constant."""
-    layout = trial.layout
+    layout, seen = trial.layout, ~np.isnan(trial.given.sample.returns)
     expected = float(trial.loglik_and_gradient(trial.vector, trial.sample())[0])
 
     def holds(declared: Layout, factors: np.ndarray) -> bool:
-        vector = trial.vector * declared.units(factors)
+        scales = np.r_[factors, np.ones(len(trial.given.names) - layout.dim)]
+        vector = Coordinates(trial.model, declared, scales).vector(trial.vector)
         loglik = trial.loglik_and_gradient(vector, trial.sample(factors))[0]
-        change = loglik + len(trial.returns) * np.log(factors).sum() - expected
-        return bool(abs(change) < 1e-9 * trial.returns.size)
+        change = loglik + (seen * np.log(factors)).sum() - expected
+        return bool(abs(change) < 1e-9 * seen.size)
 
     def with_unit(name: str, unit: tuple[float, ...]) -> Layout:
         changed = dataclasses.replace(layout.parameters[name], unit=unit)

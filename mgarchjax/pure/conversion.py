@@ -1,6 +1,7 @@
 """Between parameters by name, `theta`, and by label, `params`."""
 
 from collections.abc import Mapping
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -10,15 +11,17 @@ from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Table
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.declarations.trees import only_weights
-from mgarchjax.pure.arguments import Theta, arguments, as_vector
+from mgarchjax.pure.arguments import Keywords, Theta, arguments, as_vector
 
 
-def to_theta(model: Model, params: Theta, x: Table, *, exog: Table | None = None) -> Params:
+def to_theta(
+    model: Model, params: Theta, x: Table, *, exog: Table | None = None, **more: Unpack[Keywords]
+) -> Params:
     """Labelled values as a pytree like `fit.theta`. Of `x`, only the columns are read.
 
     A frame with a row for each set of values gives leaves with a first axis of rows, for `vmap`.
     """
-    given = arguments(model, None, x, exog)
+    given = arguments(model, None, x, exog, **more)
 
     def vector(values: Theta) -> jax.Array:
         return as_vector(given.model, given.layout, values, given.names)
@@ -30,13 +33,13 @@ def to_theta(model: Model, params: Theta, x: Table, *, exog: Table | None = None
 
 
 def to_params(
-    model: Model, theta: Theta, x: Table, *, exog: Table | None = None
+    model: Model, theta: Theta, x: Table, *, exog: Table | None = None, **more: Unpack[Keywords]
 ) -> pd.Series | pd.DataFrame:
     """A `theta`, or a gradient in it, labelled like `fit.params` by the columns of `x`.
 
     If every leaf has one more axis in front, as after `vmap`, the result is a frame of such rows.
     """
-    given = arguments(model, None, x, exog)
+    given = arguments(model, None, x, exog, **more)
     layout = given.layout
 
     def vector(values: Theta) -> jax.Array:

@@ -6,7 +6,7 @@ solves their stacked estimating equations.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ from mgarchjax.methods.nested_start import NestedStart
 from mgarchjax.methods.options import Method, resolve_method
 from mgarchjax.numerics.linalg import Scalar, Vector
 from mgarchjax.optimisers.quasi_newton import Status, minimise
-from mgarchjax.pure.arguments import Theta, arguments
+from mgarchjax.pure.arguments import Keywords, Theta, arguments
 from mgarchjax.pure.implicit import as_optimum
 
 # The gain in log-likelihood at which a search stops, unless rounding hides one so small.
@@ -57,6 +57,7 @@ def estimate(
     exog: Table | None = None,
     start: Theta | None = None,
     starts: int | None = None,
+    **more: Unpack[Keywords],
 ) -> Estimate:
     """The `theta`, `loglik` and `converged` of a fit, as a pure function of the returns `x`.
 
@@ -69,12 +70,14 @@ def estimate(
         start: Every parameter's starting value. Unless `starts` is set, it is the only start.
         starts: How many starting points to try. `None` leaves it to the model.
     """
-    given = arguments(model, start, x, exog)
+    given = arguments(model, start, x, exog, **more)
     if starts is not None:
         check_count("starts", starts, least=1)
     plan = _plan_for(given.model, method, given.sample, starts)
     if (rows := len(given.sample.returns)) < plan.fewest_rows:
         raise DataError(f"x has {rows} rows, and {model!r} needs at least {plan.fewest_rows}.")
+    if isinstance(given.sample.exog, np.ndarray):
+        plan.check_signs(given.sample.exog, given.names[plan.dim :])
     return given.run(_Estimator(plan.method, starts))
 
 
@@ -104,7 +107,7 @@ class _Estimator:
     def __call__(self, model: Model, start: Vector | None, sample: Sample) -> Estimate:
         plan = _plan_for(model, self.method, sample, self.starts)
         vector, converged = _run_stages(plan, sample, lax.stop_gradient(start))
-        usable = ~is_degenerate(lax.stop_gradient(sample))
+        usable = ~is_degenerate(model, lax.stop_gradient(sample))
         converged &= usable
         vector = _differentiable_if(converged, jnp.where(usable, vector, jnp.nan))
         loglik = filtering.total_loglik(model, plan.layout.unflatten(vector), sample)
@@ -171,9 +174,11 @@ def _maximise(
     slots, rows = _slots_of(stage, plan), len(sample.returns)
     whole, earlier = (plan.model, vector) if stage.transform else (None, None)
     search = Search(stage.model, plan.solver, rows, stage.transform, whole)
-    returns = sample.returns[None]
+    returns, exog = sample.returns[None], sample.exog[None]
     if stage.columns:
         returns = sample.returns.T[np.array(stage.columns), :, None]
+        read = [stage.inputs.margin_exog(column, plan.regressors) for column in stage.columns]
+        exog = sample.exog.T[np.array(read)].mT
 
     def for_each(value: Array | float) -> Array:
         return jnp.broadcast_to(value, (len(slots), *jnp.shape(value)))
@@ -191,13 +196,16 @@ def _maximise(
         recheck=for_each(jnp.inf),
         tolerance=for_each(max(_TOLERANCE, float(lost_in_rounding))),
     )
-    window = (for_each(jnp.array([each])) for each in (0, rows))
-    chains = Chains(returns, for_each(sample.exog), *window)
+    offsets, counts = (for_each(jnp.array([each])) for each in (0, rows))
+    chains = Chains(returns, exog, offsets, counts, jnp.zeros((len(slots), 1, 0), bool))
     found = search_chains.function(search, *lax.stop_gradient((chains, orders)))
 
-    def differentiable(point: Vector, returns: Array) -> Vector:
-        own = sample._replace(returns=returns)
-        return as_optimum(search, point, own, earlier) * Window.of(search, own, earlier).units
+    def differentiable(theta: Vector, returns: Array, exog: Array) -> Vector:
+        own, model, fixed = sample._replace(returns=returns, exog=exog), stage.model, none_given[0]
+        window = Window.of(search, own, earlier)
+        point = lax.stop_gradient(window.for_search(model, theta, fixed) / window.units)
+        point = as_optimum(search, point, own, earlier)
+        return window.in_data_units(model, window.layout(model), point, fixed)[0]
 
-    values = jax.vmap(differentiable)((found.theta / found.units)[:, 0], returns)
+    values = jax.vmap(differentiable)(found.theta[:, 0], returns, exog)
     return values, found.status == Status.CONVERGED

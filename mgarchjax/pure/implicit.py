@@ -23,7 +23,9 @@ from mgarchjax.optimisers.region import Region
 def _problem(search: Search, sample: Sample, earlier: Vector | None) -> Problem:
     window = Window.of(search, sample, earlier)
     free = jnp.ones(len(window.units), bool)
-    return problem_of(search.model, window.sample, window.units, free, window.moments)
+    return problem_of(
+        search.model, window.sample, window.units, free, window.moments, window.scales
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -54,7 +56,7 @@ def _moves(search: Search, primals: tuple[PyTree, ...], tangents: tuple[PyTree, 
 
 def _inverse_along_limits(curvature: Matrix, region: Region, point: Vector) -> Matrix:
     """The inverse among the moves that keep to the binding limits and that the data can judge."""
-    rounding = jnp.finfo(point.dtype).eps
+    rounding = float(jnp.finfo(point.dtype).eps)
     scales = lax.stop_gradient(lax.rsqrt(jnp.maximum(jnp.abs(diagonal(curvature)), 1e-6)))
     identity = along = jnp.eye(len(point))
     if len(region.floors):

@@ -1,19 +1,22 @@
 """Filtering, forecasting and simulating as pure functions, in the caller's precision."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mgarchjax.core import filtering, forecasting
+from mgarchjax.core import filtering, forecasting, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.sensitivity import every_derivative
+from mgarchjax.core.traits import InMean, Observation, State, trait
 from mgarchjax.data.panel import Table
 from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation import filter_outputs
-from mgarchjax.pure.arguments import Theta, arguments, layout_for
+from mgarchjax.numerics.incomplete import observed
+from mgarchjax.pure.arguments import Keywords, Theta, arguments, layout_for
 
 
 class Filtered(NamedTuple):
@@ -38,6 +41,7 @@ def filter(
     *,
     exog: Table | None = None,
     estimation_rows: int | None = None,
+    **more: Unpack[Keywords],
 ) -> Filtered:
     """The `mean`, `covariance` and `loglik` of each row, given the rows before it.
 
@@ -47,7 +51,7 @@ def filter(
         estimation_rows: How many of the first rows give the start-up values and the targets; by
             default all. The later rows are then out of sample, as after `fit.update`.
     """
-    return arguments(model, theta, x, exog, estimation_rows=estimation_rows).run(_filter)
+    return arguments(model, theta, x, exog, 0, estimation_rows, **more).run(_filter)
 
 
 def forecast(
@@ -58,13 +62,14 @@ def forecast(
     *,
     exog: Table | None = None,
     estimation_rows: int | None = None,
+    **more: Unpack[Keywords],
 ) -> Ahead:
     """The `mean` and `covariance` of the `h` rows after `x`, as a pure function like `filter`.
 
-    `exog` has the regressors of `x`, and then those of the rows ahead.
+    Regressors of any kind need the rows of `x`, and then those ahead.
     """
     check_count("h, the number of steps ahead, which is static under jit,", h, least=1)
-    given = arguments(model, theta, x, exog, ahead=h, estimation_rows=estimation_rows)
+    given = arguments(model, theta, x, exog, h, estimation_rows, **more)
     return given.run(_forecast, given.later)
 
 
@@ -77,6 +82,7 @@ def simulate(
     *,
     exog: Table | None = None,
     estimation_rows: int | None = None,
+    **more: Unpack[Keywords],
 ) -> Rows:
     """One path of `n` returns after `x`, as a pure function like `forecast`.
 
@@ -85,7 +91,7 @@ def simulate(
     check_count("n, which is static under jit,", n, least=1)
     if not isinstance(key, jax.Array) or key.ndim != (key.dtype == "uint32"):
         raise ModelError("key must be one JAX key, such as jax.random.key(0).")
-    given = arguments(model, theta, x, exog, ahead=n, estimation_rows=estimation_rows)
+    given = arguments(model, theta, x, exog, n, estimation_rows, **more)
     return given.run(_simulate, given.later, key)
 
 
@@ -93,15 +99,20 @@ def simulate(
 def _filter(model: Model, vector: Array, sample: Sample) -> Filtered:
     theta = layout_for(model, sample).unflatten(vector)
     params, residuals = filtering.prepare(model, theta, sample)
-    _, (covariances, densities) = filtering.scan_states(
-        model,
-        params,
-        residuals,
-        sample.weights,
-        lambda state, row: (model.covariance(params, state), model.log_density(params, state, row)),
-    )
-    constant = model.log_constant(params, residuals.shape[1])
-    return Filtered(sample.returns - residuals, covariances, densities + constant)
+
+    def of_row(state: State, row: Observation) -> tuple[Array, Array, Array]:
+        premium = jnp.zeros_like(residuals[0]) + trait(model, InMean).premium(params, state)
+        density = one_row.log_density(model, params, state, row)
+        return premium, model.covariance(params, state), density
+
+    premiums, covariances, densities = filtering.scan_states(
+        model, params, residuals, sample.weights, of_row
+    )[1]
+    # A missing return has a mean too, which does not depend on what stands in for it.
+    returns = observed(sample.returns)[1] if model._inputs.holes else sample.returns
+    means = returns - filtering.residuals_of(model, theta, sample._replace(returns=returns))
+    constant = one_row.log_constant(model, params, residuals.shape[1])
+    return Filtered(means + premiums, covariances, densities + constant)
 
 
 @every_derivative()
@@ -112,5 +123,5 @@ def _forecast(model: Model, vector: Array, sample: Sample, later: Array) -> Ahea
 
 def _simulate(model: Model, vector: Array, sample: Sample, later: Array, key: PRNGKeyArray) -> Rows:
     theta = layout_for(model, sample).unflatten(vector)
-    offsets = filtering.regression_offsets(theta, later, sample.returns.shape[1])
-    return forecasting.simulate(model, forecasting.origin_after(model, theta, sample), offsets, key)
+    origin = forecasting.origin_after(model, theta, sample, later[0])
+    return forecasting.simulate(model, origin, later, key)

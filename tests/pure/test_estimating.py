@@ -126,6 +126,34 @@ def test_diagonal_bekk():
 
 
 @pytest.mark.slow
+def test_regressors_holes_a_premium_and_an_equality():
+    model = mg.GARCH(in_mean="volatility", link="exp", integrated=True)
+    x, vix = np.where(noise(4) > 2, np.nan, USD), np.abs(FX[:1001, 1:2])
+
+    def value_at_risk(x, vix):
+        theta = mg.estimate(model, x, variance_exog=vix[:-1], missing="skip").theta
+        mean, variance = mg.forecast(model, theta, x, variance_exog=vix, missing="skip")
+        filtered = mg.filter(model, theta, x, variance_exog=vix[:-1], missing="skip")
+        return 2.33 * variance[0, 0, 0] ** 0.5 - mean[0, 0], filtered
+
+    def by_a_fit(x, vix):
+        fit = mg.fit(model, x, variance_exog=vix[:-1], missing="skip")
+        ahead = fit.forecast(variance_exog=vix[-1:])
+        return 2.33 * ahead.covariance[0, 0, 0] ** 0.5 - ahead.mean[0, 0], fit
+
+    (risk, filtered), slopes = jax.jit(jax.value_and_grad(value_at_risk, (0, 1), True))(x, vix)
+    expected, fit = by_a_fit(x, vix)
+    assert float(risk) == pytest.approx(expected, rel=1e-6)
+    assert_allclose(np.where(np.isnan(x), x, filtered.mean), x - fit.residuals, atol=1e-6)
+    assert np.isfinite(filtered.mean).all()
+    assert not slopes[0][np.isnan(x)].any()
+    moves = 1e-4 * noise(5), 1e-4 * np.r_[noise(6), [[1]]]
+    up, down = (by_a_fit(x + sign * moves[0], vix + sign * moves[1])[0] for sign in (1, -1))
+    change = sum(np.vdot(slope, move) for slope, move in zip(slopes, moves, strict=True))
+    assert change == pytest.approx((up - down) / 2, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_a_second_derivative_from_a_given_start():
     """With a constant variance, omega is the mean square, so its curvature in a scale is known."""
     model = mg.GARCH(0, 0, mean="zero")

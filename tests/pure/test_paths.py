@@ -30,7 +30,7 @@ def every_family():
 
 def fit_at(model, returns, vector):
     """A fit that holds these values, without the cost of compiling a search."""
-    data = checked_data(model, returns, None)
+    data = checked_data(model, returns)
     estimates = Estimates.blank((), len(vector))
     estimates.theta = np.asarray(vector)
     return mg.Fit(make_plan(model, *data), *data, estimates, len(returns))

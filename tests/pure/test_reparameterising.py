@@ -100,10 +100,20 @@ def test_an_estimate_on_a_bound_is_named_or_moved_in():
         space.to_theta(np.zeros(3))
 
 
+def test_an_equality_takes_away_a_dimension():
+    space = mg.unconstrained(mg.GARCH(2, 1, integrated=True, mean="zero"), 1)
+    u = np.array([-2.0, 0.5, -1.0])
+    theta = ravel_pytree(space.to_theta(u))[0]
+    assert space.size == 3
+    assert_allclose(theta[1:], softmax([*u[1:], 0]))
+    assert_allclose(space.from_theta(theta), u)
+    assert float(space.log_jacobian(u)) == pytest.approx(-2 + np.log(theta[1:]).sum())
+
+
 def test_limits_with_no_inside_are_refused():
     class Pinned(Awkward):
         def constraints(self, dim):
-            return [mg.Constraint({"a": 1, "b": 1}, lower=1, upper=1)]
+            return [mg.Constraint({"a": 1, "b": 1}, lower=1.3)]
 
     with pytest.raises(mg.ModelError, match="no inside"):
         mg.unconstrained(Pinned(), 1)
