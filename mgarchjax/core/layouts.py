@@ -49,7 +49,8 @@ def scales_of(sample: Sample, holes: bool = False) -> Float[Array, " columns"]:
     """The standard deviations of the columns and the regressors; NaN for a constant column."""
     columns = jnp.concatenate([sample.returns, sample.exog], axis=1)
     # Measured from the first row, a constant column's variance is exactly zero.
-    shifted = columns - (_some_entry(columns, sample) if holes else columns[:1])
+    origin = _some_entry(columns, sample) if holes else columns[:1]
+    shifted = columns - jax.lax.stop_gradient(origin)
     average = incomplete.average if holes else linalg.average
     mean = average(shifted, sample.moment_weights)
     variance = average(shifted**2, sample.moment_weights) - mean**2
