@@ -8,10 +8,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
 from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import SearchHints, trait
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation.objective import problem_of
 from mgarchjax.estimation.search import Search, Window
@@ -42,7 +44,7 @@ def _moves(search: Search, primals: tuple[PyTree, ...], tangents: tuple[PyTree, 
     # Through `as_optimum` again, so that higher derivatives are right too.
     point, data = as_optimum(search, *primals), primals[1:]
     problem = _problem(search, *data)
-    if jnp.ndim(problem.jumpy) and problem.jumpy.any():  # type: ignore[union-attr]
+    if trait(search.model, SearchHints).jumps_with_mean and np.any(problem.jumpy):
         raise ModelError(
             f"The likelihood of {search.model!r} jumps when a residual changes sign, so the "
             "estimate of its mean has no derivative. Use mean='zero', on demeaned returns."
