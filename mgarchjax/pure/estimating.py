@@ -63,7 +63,7 @@ def estimate(
 
     It works under `jit`, `vmap` and `grad`, in the caller's precision. The derivative is that of
     the optimum, not of the search, and an estimate on a bound stays there. Where the search did not
-    converge, the derivative is NaN.
+    converge, or the mean rests on a kink of the likelihood, the derivative is NaN.
 
     Args:
         method: "joint", "two-step" or "composite". `None` is the model's usual one.

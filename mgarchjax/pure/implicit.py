@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import SearchHints, trait
-from mgarchjax.errors import ModelError
+from mgarchjax.declarations.parameters import Layout
 from mgarchjax.estimation.objective import problem_of
 from mgarchjax.estimation.search import Search, Window
 from mgarchjax.numerics.linalg import Matrix, Vector, diagonal, outer
 from mgarchjax.optimisers.quasi_newton import Problem
 from mgarchjax.optimisers.region import Region
+
+# In log-likelihood: a search that converged on a smooth peak leaves far less than this to gain.
+_LEAST_GAIN = 1e-7
 
 
 def _problem(search: Search, sample: Sample, earlier: Vector | None) -> Problem:
@@ -44,16 +46,27 @@ def _moves(search: Search, primals: tuple[PyTree, ...], tangents: tuple[PyTree, 
     # Through `as_optimum` again, so that higher derivatives are right too.
     point, data = as_optimum(search, *primals), primals[1:]
     problem = _problem(search, *data)
-    if trait(search.model, SearchHints).jumps_with_mean and np.any(problem.jumpy):
-        raise ModelError(
-            f"The likelihood of {search.model!r} jumps when a residual changes sign, so the "
-            "estimate of its mean has no derivative. Use mean='zero', on demeaned returns."
-        )
     curvature = jax.hessian(problem.value)(point)
-    slope = jax.jvp(
+    gradient, change = jax.jvp(
         lambda *data: jax.grad(_problem(search, *data).value)(point), data, tangents[1:]
     )
-    return point, -_inverse_along_limits(curvature, problem.region, point) @ slope[1]
+    inverse = _inverse_along_limits(curvature, problem.region, point)
+    layout = Window.of(search, *data).layout(search.model)
+    cornered = _mean_is_cornered(problem, layout, gradient, curvature)
+    return point, -(inverse * jnp.where(cornered, jnp.nan, 1)) @ change
+
+
+def _mean_is_cornered(
+    problem: Problem, layout: Layout, gradient: Vector, curvature: Matrix
+) -> Array:
+    """Whether it rests on a kink or a jump, where a residual is zero and the gradient is not."""
+    of_mean = np.zeros(layout.size, bool)
+    for name in {"mu", "delta"} & layout.slices.keys():
+        of_mean[layout.slices[name]] = True
+    # Beside a cusp the curvature is vast, and would hide any slope.
+    scales = jnp.where(problem.jumpy, problem.rows, jnp.abs(diagonal(curvature)))
+    unmet = gradient**2 > scales * max(_LEAST_GAIN, 1e6 * float(jnp.finfo(gradient.dtype).eps))
+    return (unmet & (of_mean | problem.jumpy)).any()
 
 
 def _inverse_along_limits(curvature: Matrix, region: Region, point: Vector) -> Matrix:

@@ -4,10 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import mgarchjax as mg
+from mgarchjax.core.sample import Sample
+from mgarchjax.estimation.search import Search
+from mgarchjax.optimisers.quasi_newton import minimise
+from mgarchjax.pure.implicit import as_optimum
 
 FX = mg.datasets.load("ecb_fx").to_numpy()
 USD = FX[:1000, :1]
@@ -188,6 +193,31 @@ def test_float32_neither_fails_after_a_fit_nor_spoils_a_later_one():
 def test_a_special_estimator_is_refused_by_name(model, method, dim):
     with pytest.raises(mg.ModelError, match=f"cannot differentiate method='{method}'"):
         mg.estimate(model, FX[:1000, :dim], method)
+
+
+def test_a_mean_that_rests_on_a_kink_has_no_derivative():
+    class Laplace(mg.Model):
+        def parameters(self, dim):
+            return {}
+
+        def step(self, params, state, shock):
+            return state
+
+        def log_density(self, params, state, shock):
+            return -jnp.abs(shock[0]) - shock[0] ** 2 / 100
+
+    @jax.jit
+    @jax.grad
+    def slopes(x, mean):
+        sample = Sample.of(x[:, None], jnp.zeros((4, 0)), 4)
+        search = Search(Laplace(), minimise, 4, None, None)
+        return (
+            as_optimum(search, lax.stop_gradient(mean / x.std())[None], sample, None)[0] * x.std()
+        )
+
+    # Between the middle two the peak is smooth, and is the average. Otherwise it is at one of them.
+    assert_allclose(slopes(jnp.array([-3.0, -1, 1, 5]), 0.5), 0.25)
+    assert np.isnan(slopes(jnp.array([-3.0, -1, 1, 9]), 1.0)).all()
 
 
 def test_too_few_rows_are_refused():
