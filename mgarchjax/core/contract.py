@@ -20,6 +20,7 @@ from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 from mgarchjax.runtime import revisions
+from mgarchjax.runtime.tracing import concretely
 
 #: The most parameters in one optimisation. Its curvature alone is this number squared.
 MOST_PARAMETERS = 2000
@@ -174,7 +175,7 @@ def with_inputs(model: SomeModel, inputs: Inputs) -> SomeModel:
 
 def own_parameters(model: Model, dim: int) -> dict[str, Parameter]:
     """`parameters`, with the shapes that the regressors give them."""
-    return model._inputs.resolved(model.parameters(dim), dim)
+    return model._inputs.resolved(concretely(model.parameters, dim), dim)
 
 
 def check_size(model: Model, dim: int, count: int) -> None:

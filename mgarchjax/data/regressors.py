@@ -48,7 +48,7 @@ class Regressors(Panel):
             yield use, Panel(self.values[:, places], names, self.index, self.columns[places])
 
 
-def _tables(given: Given, assets: tuple[str, ...]) -> dict[Use, Table]:
+def tables_by_use(given: Given, assets: tuple[str, ...]) -> dict[Use, Table]:
     tables: dict[Use, Table] = {}
     for keyword, table in given._asdict().items():
         if keyword == "variance_exog" and _is_by_asset(table, assets):
@@ -79,7 +79,7 @@ def _as_numbers(table: Table, use: Use) -> Panel:
 def regressors_for(panel: Panel, given: Given = Given()) -> Regressors:
     """The regressors of each row of `panel`, which may have no columns."""
     parts: dict[Use, Panel] = {}
-    for use, table in _tables(given, panel.names).items():
+    for use, table in tables_by_use(given, panel.names).items():
         part = _as_numbers(table, use)
         if not has_names(table):
             own = tuple(f"x{column + 1}" for column in range(len(part.names)))
@@ -176,7 +176,7 @@ def later_regressors(
 ) -> np.ndarray:
     """The regressors of the `rows` rows after the sample, dated like their `returns`, if any."""
     assets = tuple(use.asset for use in known.uses if use.asset is not None)
-    tables, parts = _tables(given, assets), [np.zeros((rows, 0))]
+    tables, parts = tables_by_use(given, assets), [np.zeros((rows, 0))]
     for use, earlier in known.tables():
         if use not in tables:
             raise DataError(

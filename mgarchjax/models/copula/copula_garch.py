@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mgarchjax.core import filtering
 from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.sensitivity import outside_the_likelihood
 from mgarchjax.core.traits import Observation, Observing, State
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Params
@@ -151,7 +151,7 @@ class CopulaGARCH(ConditionalCorrelation, Observing):
         if self.elliptical:
             return {}
         # No likelihood reads this, and without derivatives the compiler can drop it from them.
-        margins, frozen = self._parts(params)[0], lax.stop_gradient(params)
+        margins, frozen = self._parts(params)[0], outside_the_likelihood(params)
         quantiles = Quantiles(
             lambda scores: _quantiles(margins, frozen, jnp.outer(scores, frozen["ones"])),
             symmetric=all(margin.law.symmetric for margin, _ in margins.groups),

@@ -1,0 +1,115 @@
+"""A model's parameters as one vector with no limits, for samplers and plain gradient descent."""
+
+from typing import Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from mgarchjax.core.contract import Model
+from mgarchjax.core.layouts import scales_of
+from mgarchjax.data.panel import Table
+from mgarchjax.declarations.description import check_count
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.errors import ModelError
+from mgarchjax.numerics.linalg import Scalar
+from mgarchjax.optimisers.interior import Interior
+from mgarchjax.pure.arguments import Arguments, Keywords, Theta, arguments, as_vector
+from mgarchjax.pure.coordinates import Coordinates
+from mgarchjax.runtime.unstable import is_traced
+
+
+class Unconstrained:
+    """What `mg.unconstrained` returns. Its methods work under `jit`, `grad` and `vmap`.
+
+    Attributes:
+        size: The length of `u`: that of `fit.params`, less one for each equality among them.
+    """
+
+    def __init__(self, given: Arguments, scales: Array) -> None:
+        self._model, self._layout, self._names = given.model, given.layout, given.names
+        self._coordinates = coordinates = Coordinates(given.model, given.layout, scales)
+        equalities = np.array([limit.equality for limit in given.layout.limits], bool)
+
+        # JAX remembers an array's first conversion, whatever the precision, so none is kept.
+        def interior() -> Interior:
+            return Interior(given.layout.region, equalities)
+
+        if not interior().exists:
+            raise ModelError(
+                f"The bounds and constraints of {self._model!r} leave no inside to map onto."
+            )
+        self.size = interior().size
+
+        def inward(u: Array) -> tuple[Array, Scalar]:
+            point, volume = interior().inward(u)
+            return coordinates.vector(point), volume + coordinates.log_volume(point)
+
+        def outward(vector: Array, share: float) -> Array:
+            point, centre = coordinates.point(vector), interior().inward(jnp.zeros(self.size))[0]
+            limited = given.layout.region.rows.any(0)
+            return interior().outward(point + share * (centre - point) * limited)
+
+        self._inward, self._outward = jax.jit(inward), jax.jit(outward)
+
+    def __repr__(self) -> str:
+        return f"<{self.size} unconstrained parameters of {self._model!r}>"
+
+    def to_theta(self, u: ArrayLike) -> Params:
+        """The parameters, as in `fit.theta`, of any vector."""
+        return self._layout.unflatten(self._inward(self._checked(u))[0])
+
+    def log_jacobian(self, u: ArrayLike) -> Scalar:
+        """log |det ∂theta/∂u|. Add it to a log-density of theta to get that of `u`."""
+        return self._inward(self._checked(u))[1]
+
+    def from_theta(self, theta: Theta, *, inward: float = 0.0) -> Float[Array, " size"]:
+        """The inverse of `to_theta`, for parameters strictly inside their limits.
+
+        Args:
+            inward: First move this share of the way to the parameters of u = 0, such as 0.001, to
+                start from an estimate that is on a bound.
+        """
+        if not 0 <= inward <= 1:
+            raise ModelError(f"inward must be a share from 0 to 1, not {inward!r}.")
+        vector = as_vector(self._model, self._layout, theta, self._names)
+        u, limits = self._outward(vector, float(inward)), self._layout.limits
+        if not is_traced(u) and limits and not np.isfinite(u).all():
+            slack = self._layout.slack(np.asarray(self._coordinates.point(vector)))
+            limit = limits[np.where([each.equality for each in limits], np.inf, slack).argmin()]
+            raise ModelError(
+                f"{limit.expression(self._layout.labels(self._names))} is not strictly within its "
+                f"{limit.side} bound, so no u gives it. To start near it, pass inward=0.001."
+            )
+        return u
+
+    def _checked(self, u: ArrayLike) -> Array:
+        if np.shape(u) != (self.size,):
+            raise ModelError(
+                f"u must have shape ({self.size},), not {np.shape(u)}. For many, use jax.vmap."
+            )
+        return jnp.asarray(u, float)
+
+
+def unconstrained(
+    model: Model, d: int | Table, *, exog: Table | None = None, **more: Unpack[Keywords]
+) -> Unconstrained:
+    """A smooth bijection from all vectors `u` onto the inside of the bounds and linear constraints.
+
+    It has `to_theta(u)`, `from_theta(theta)`, `log_jacobian(u)` and `size`.
+
+    Args:
+        d: The number of columns, whose standard deviations are then taken to be 1. Or the returns,
+            so that the bounds are exactly those of a fit and `u` does not depend on the units.
+    """
+    if np.ndim(d):
+        given = arguments(model, None, d, exog, **more)
+        sample = jax.tree.map(jnp.asarray, given.sample)
+        return Unconstrained(given, scales_of(sample, given.model._inputs.holes))
+    check_count("d, unless it is the returns,", d, least=1)
+    if exog is not None or more.keys() - {"missing"}:
+        raise ModelError("With regressors, pass the returns in place of d.")
+    given = arguments(model, None, np.zeros((1, d)), None, **more)
+    return Unconstrained(given, jnp.ones(d))
