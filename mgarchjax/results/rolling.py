@@ -16,6 +16,7 @@ from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors, warn_of_constant_regressors
 from mgarchjax.data.universe import members_of
+from mgarchjax.data.wording import label
 from mgarchjax.errors import ConvergenceWarning, ModelError
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
@@ -28,6 +29,7 @@ from mgarchjax.execution.cluster import check_client
 from mgarchjax.execution.extension import carry_over, check_room, starting_from
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
+from mgarchjax.results import collapse
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.forecast import Forecast
 from mgarchjax.results.narrowing import among
@@ -115,6 +117,7 @@ class Rolling(OutOfSample):
     @cached_property
     def status(self) -> pd.Series:
         messages = status.describe(self._plan, self._labels, self._estimates)
+        messages = collapse.in_doubt(messages, self._flaws)
         return pd.Series(messages, index=self._refit_dates, name="status")
 
     @cached_property
@@ -219,11 +222,21 @@ class Rolling(OutOfSample):
             "refits",
             lambda place: f"whose window ends at {self._refit_dates[first + place]}",
         )
+        collapse.warn_of_windows(
+            self._flaws,
+            range(first, self._schedule.refits),
+            f"refits of {self.model!r}",
+            lambda place: f"ending at {label(self._refit_dates[place])}",
+        )
         firsts, ends = self._schedule.firsts[refits], self._schedule.ends[refits]
         warn_of_constant_regressors(self._exog, firsts, ends)
         if "covariance" in self._arrays:
             later = self._by_origin("covariance")[first * self._schedule.step :, 0]
             warn_of_forecasts(self.model, later)
+
+    @cached_property
+    def _flaws(self) -> list[collapse.Flaw]:
+        return collapse.flaws_of_refits(self._plan, self._panel, self._schedule, self._members[1])
 
     def _ahead(self, steps: int, given: Given = Given()) -> RiskForecaster:
         return self.latest_fit._ahead(steps, given)
