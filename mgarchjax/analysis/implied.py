@@ -145,7 +145,7 @@ def moment(source: Source, order: int) -> float | pd.Series:
     """E εⁿ for an even order n, or infinity if it does not exist; a Series for several columns."""
     check_count("order", order, least=2)
     if order % 2:
-        raise ModelError(f"order must be even, not {order}: odd moments are zero where they exist.")
+        raise ModelError(f"order must be even, not {order}: only even moments are computed.")
     moments = [own.even_moment(order // 2) for own in _with_variance(source)]
     if isinstance(source, Fit) and source.persistence < 1:
         _ = source.unconditional_covariance  # It checks the level that every moment scales with.

@@ -20,6 +20,7 @@ from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 from mgarchjax.runtime import revisions
+from mgarchjax.runtime.tracing import concretely
 
 #: The most parameters in one optimisation. Its curvature alone is this number squared.
 MOST_PARAMETERS = 2000
@@ -128,8 +129,7 @@ class Model(Description):
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
         """The row's log-density, less `log_constant`."""
-        logdet, quadratic = linalg.logdet_quadratic(self.covariance(params, state), shock)
-        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+        return self.law.log_density(params, self.covariance(params, state), shock)
 
     def log_constant(self, params: Params, dim: int) -> Scalar | float:
         """The part of the log-density that is the same for every row."""
@@ -175,7 +175,7 @@ def with_inputs(model: SomeModel, inputs: Inputs) -> SomeModel:
 
 def own_parameters(model: Model, dim: int) -> dict[str, Parameter]:
     """`parameters`, with the shapes that the regressors give them."""
-    return model._inputs.resolved(model.parameters(dim), dim)
+    return model._inputs.resolved(concretely(model.parameters, dim), dim)
 
 
 def check_size(model: Model, dim: int, count: int) -> None:

@@ -66,7 +66,7 @@ class Inputs(NamedTuple):
         """Give each `Parameter("regressor")` an entry for each regressor and asset."""
 
         def one(name: str, parameter: Parameter) -> Parameter:
-            if not is_per_regressor(parameter):
+            if not isinstance(parameter, Parameter) or not is_per_regressor(parameter):
                 return parameter
             if not self.variance:
                 raise ModelError(f"{name} is the effect of regressors. Pass them as variance_exog.")

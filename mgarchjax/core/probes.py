@@ -53,8 +53,8 @@ def _declared(parameters: dict[str, Parameter], dim: int) -> Hashable:
 
 
 def _inputs(parameters: dict[str, Parameter], dim: int) -> tuple[Params, Rows]:
-    shapes = Layout(parameters, [], dim).shapes
-    return {name: np.zeros(shape) for name, shape in shapes.items()}, np.zeros((_ROWS, dim))  # type: ignore[return-value]
+    layout = Layout(parameters, [], dim)
+    return layout.unflatten(np.zeros(layout.size)), np.zeros((_ROWS, dim))  # type: ignore[return-value]
 
 
 def _probe_mean(mean: Mean, dim: int) -> Hashable:

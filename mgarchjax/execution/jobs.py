@@ -187,7 +187,7 @@ def _standard_errors(
     return errors
 
 
-def _is_degenerate(model: Model, sample: Sample) -> Array:
+def is_degenerate(model: Model, sample: Sample) -> Array:
     dim, holes = sample.returns.shape[1], model._inputs.holes
     scales = scales_of(sample, holes)
     if holes:
@@ -209,5 +209,5 @@ class _LookAhead(Onward):
         self, model: Model, theta: Params, sample: Sample, later: Sample
     ) -> dict[str, Array]:
         return super().__call__(model, theta, sample, later) | {
-            "degenerate": _is_degenerate(model, sample)
+            "degenerate": is_degenerate(model, sample)
         }

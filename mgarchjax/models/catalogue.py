@@ -6,10 +6,14 @@ from mgarchjax.methods.dc_profile import DCProfile
 from mgarchjax.methods.pearson import Pearson
 from mgarchjax.models.copula.copula_garch import CopulaGARCH
 from mgarchjax.models.correlation.conditional import CCC, DCC
+from mgarchjax.models.correlation.deco import DECO
 from mgarchjax.models.covariance.bekk import BEKK
 from mgarchjax.models.covariance.dvec import DVEC
+from mgarchjax.models.covariance.gogarch import GOGARCH
 from mgarchjax.models.covariance.melar import MElAR
 from mgarchjax.models.covariance.vec import VEC
+from mgarchjax.models.univariate.aparch import APARCH
+from mgarchjax.models.univariate.egarch import EGARCH
 from mgarchjax.models.univariate.garch import GARCH
 from mgarchjax.models.varma import VAR, VARMA
 
@@ -17,6 +21,7 @@ SAVED_CLASSES: dict[str, type[Description]] = {
     kind.__name__: kind
     for kind in (
         *(GARCH, CCC, DCC, BEKK, DVEC, VEC, MElAR, CopulaGARCH),
+        *(EGARCH, APARCH, DECO, GOGARCH),
         *(ZeroMean, ConstantMean, VAR, VARMA),
         *(DCProfile, Pearson),
     )

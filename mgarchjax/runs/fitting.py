@@ -19,6 +19,7 @@ from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.collapse import warn_of_flaws
 from mgarchjax.results.fit import Fit
 from mgarchjax.runtime.revisions import users_parts
@@ -64,6 +65,7 @@ def fit(
         correlation_exog: Likewise, for the correlations of DCC.
         missing: "skip" takes NaN among the returns, with the likelihood of those observed.
     """
+    refuse_tracers("fit", returns, exog, variance_exog, correlation_exog, start, fixed)
     panel, regressors = checked_data(
         model, returns, Given(correlation_exog, variance_exog, exog), missing
     )

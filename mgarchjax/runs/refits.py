@@ -17,6 +17,7 @@ from mgarchjax.execution.extension import carry_over, check_room
 from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
+from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.rolling import Rolling
 from mgarchjax.runs.fitting import check_model_data, checked_data
 from mgarchjax.storage.checkpoint import open_checkpoint
@@ -72,6 +73,7 @@ def rolling(
             window's last row; a frame of true and false, by date and asset, those true by then.
         min_rows: The returns that such an asset must have in the window. By default half of it.
     """
+    refuse_tracers("rolling", returns, exog, variance_exog, correlation_exog, start, fixed)
     panel, regressors = checked_data(
         model,
         returns,

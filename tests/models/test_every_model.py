@@ -37,6 +37,12 @@ def ordinary_point(model, returns):
     [
         (mg.GARCH(2, 2, o=1, dist="t", init="presample"), 1),
         (mg.GARCH(dist="politis"), 1),
+        (mg.GARCH(o=1, dist="skew-t", targeting=True), 1),
+        (mg.EGARCH(2, 2, dist="ged", init="presample"), 1),
+        (mg.APARCH(2, 1, dist="t"), 1),
+        (mg.DECO(blocks=[0, 1, 0], margins=mg.EGARCH(), mean="zero"), 3),
+        (mg.GOGARCH(dist="t"), 2),
+        (mg.CopulaGARCH("gaussian", margins=[mg.GARCH(dist="ged"), mg.GARCH(dist="skew-t")]), 2),
         (mg.CCC(dist="t"), 3),
         (mg.CCC(dist="politis"), 2),
         (mg.DCC(asymmetric=True), 2),
@@ -208,7 +214,7 @@ def test_the_likelihood_is_pure_in_its_parameters_and_its_data():
     np.testing.assert_allclose(values, [by_numpy(x) for x in samples], rtol=1e-12)
     slope = (by_numpy(samples[1] + move) - by_numpy(samples[1] - move)) / 2e-6
     assert float(slopes[1, 7, 1]) == pytest.approx(slope, rel=1e-5)
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning):
         single = jax.jit(mg.loglik)(model, theta, samples[0])
     assert single.dtype == np.float32
     assert float(single) == pytest.approx(float(values[0]), rel=1e-4)

@@ -1,0 +1,87 @@
+"""The derivative of a stage's optimum, by the implicit function theorem.
+
+At the optimum the gradient is zero along every direction that keeps to the binding limits. It stays
+so when the data or the earlier stages' estimates move, and that fixes how the optimum moves.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from mgarchjax.core.sample import Sample
+from mgarchjax.declarations.parameters import Layout
+from mgarchjax.estimation.objective import problem_of
+from mgarchjax.estimation.search import Search, Window
+from mgarchjax.numerics.linalg import Matrix, Vector, diagonal, outer
+from mgarchjax.optimisers.quasi_newton import Problem
+from mgarchjax.optimisers.region import Region
+
+# In log-likelihood: a search that converged on a smooth peak leaves far less than this to gain.
+_LEAST_GAIN = 1e-7
+
+
+def _problem(search: Search, sample: Sample, earlier: Vector | None) -> Problem:
+    window = Window.of(search, sample, earlier)
+    free = jnp.ones(len(window.units), bool)
+    return problem_of(
+        search.model, window.sample, window.units, free, window.moments, window.scales
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_optimum(search: Search, point: Vector, sample: Sample, earlier: Vector | None) -> Vector:
+    """`point`, which the search has found, as a function of what it was given.
+
+    It is in the parameters' units, in which the limits do not move with the data.
+    """
+    return point
+
+
+@as_optimum.defjvp
+def _moves(search: Search, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> PyTree:
+    # Through `as_optimum` again, so that higher derivatives are right too.
+    point, data = as_optimum(search, *primals), primals[1:]
+    problem = _problem(search, *data)
+    curvature = jax.hessian(problem.value)(point)
+    gradient, change = jax.jvp(
+        lambda *data: jax.grad(_problem(search, *data).value)(point), data, tangents[1:]
+    )
+    inverse = _inverse_along_limits(curvature, problem.region, point)
+    layout = Window.of(search, *data).layout(search.model)
+    cornered = _mean_is_cornered(problem, layout, gradient, curvature)
+    return point, -(inverse * jnp.where(cornered, jnp.nan, 1)) @ change
+
+
+def _mean_is_cornered(
+    problem: Problem, layout: Layout, gradient: Vector, curvature: Matrix
+) -> Array:
+    """Whether it rests on a kink or a jump, where a residual is zero and the gradient is not."""
+    of_mean = np.zeros(layout.size, bool)
+    for name in {"mu", "delta"} & layout.slices.keys():
+        of_mean[layout.slices[name]] = True
+    # Beside a cusp the curvature is vast, and would hide any slope.
+    scales = jnp.where(problem.jumpy, problem.rows, jnp.abs(diagonal(curvature)))
+    unmet = gradient**2 > scales * max(_LEAST_GAIN, 1e6 * float(jnp.finfo(gradient.dtype).eps))
+    return (unmet & (of_mean | problem.jumpy)).any()
+
+
+def _inverse_along_limits(curvature: Matrix, region: Region, point: Vector) -> Matrix:
+    """The inverse among the moves that keep to the binding limits and that the data can judge."""
+    rounding = float(jnp.finfo(point.dtype).eps)
+    scales = lax.stop_gradient(lax.rsqrt(jnp.maximum(jnp.abs(diagonal(curvature)), 1e-6)))
+    identity = along = jnp.eye(len(point))
+    if len(region.floors):
+        room = jnp.maximum(1e-9, 4 * rounding * jnp.abs(region.floors))
+        normals = region.rows * scales[None]
+        normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
+        normals = jnp.where((region.slack(point) < room)[:, None], normals, 0)
+        along = identity - jnp.linalg.pinv(normals) @ normals
+        # Not even rounding may move an estimate off its bound.
+        along *= outer(1.0 * (jnp.abs(along).max(0) > 20 * rounding))
+    reduced = along @ (curvature * outer(scales)) @ along + (identity - along)
+    inverse = jnp.linalg.pinv(reduced, rtol=max(1e-12, rounding), hermitian=True)
+    return along @ inverse @ along * outer(scales)

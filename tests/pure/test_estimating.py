@@ -1,0 +1,225 @@
+"""`estimate` against `mg.fit`, and its derivative against refits on perturbed data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import mgarchjax as mg
+from mgarchjax.core.sample import Sample
+from mgarchjax.estimation.search import Search
+from mgarchjax.optimisers.quasi_newton import minimise
+from mgarchjax.pure.implicit import as_optimum
+
+FX = mg.datasets.load("ecb_fx").to_numpy()
+USD = FX[:1000, :1]
+
+
+def noise(seed):
+    return np.random.default_rng(seed).standard_normal((1000, 1))
+
+
+# Volatility that keeps growing takes α + β to its limit, and ARCH(1) takes β to zero.
+GROWING = noise(0) * np.exp(np.linspace(0, 3, 1000))[:, None]
+FORGETFUL = noise(3)
+for row in range(1, 1000):
+    FORGETFUL[row] *= np.sqrt(0.5 + 0.5 * FORGETFUL[row - 1] ** 2)
+
+
+def with_jacobian(model):
+    def vector(x):
+        found = mg.estimate(model, x)
+        return ravel_pytree(found.theta)[0], found
+
+    return jax.jit(jax.jacrev(vector, has_aux=True))
+
+
+def assert_follows_refits(differentiate, model, x, polish=lambda vector, x: vector):
+    """Along a random change to every return, in each parameter. It gives the fit and the slopes."""
+    (jacobian, found), fit = differentiate(x), mg.fit(model, x)
+    assert found.converged
+    assert found.loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert_allclose(ravel_pytree(found.theta)[0], fit.params, rtol=1e-4, atol=1e-7)
+
+    direction = np.random.default_rng(1).standard_normal(x.shape) * x.std(0)
+
+    def refit(step):
+        moved = x + step * direction
+        return polish(mg.fit(model, moved).params.to_numpy(), moved)
+
+    # Five points, so that the steps can be far longer than the error of a search.
+    step = 1e-3
+    slopes = (8 * (refit(step) - refit(-step)) - refit(2 * step) + refit(-2 * step)) / (12 * step)
+    assert_allclose((jacobian * direction).sum((1, 2)), slopes, rtol=1e-4, atol=1e-12)
+    return fit, dict(zip(fit.params.index, np.asarray(jacobian), strict=True))
+
+
+@pytest.fixture(scope="module")
+def garch():
+    return with_jacobian(mg.GARCH())
+
+
+@pytest.mark.parametrize("unit", [1, 0.01])
+def test_garch(garch, unit):
+    assert assert_follows_refits(garch, mg.GARCH(), unit * USD)[0].status == "converged"
+
+
+def test_an_estimate_on_a_bound_stays_there(garch):
+    fit, slopes = assert_follows_refits(garch, mg.GARCH(), FORGETFUL)
+    assert "beta1[y1] is at its lower bound" in fit.status
+    assert not slopes["beta1[y1]"].any()
+
+
+def test_estimates_on_a_constraint_slide_along_it(garch):
+    fit, slopes = assert_follows_refits(garch, mg.GARCH(), GROWING)
+    assert "alpha1[y1] + beta1[y1] is at its upper bound" in fit.status
+    assert np.abs(slopes["alpha1[y1]"]).max() > 1e-4
+    assert_allclose(slopes["alpha1[y1]"], -slopes["beta1[y1]"], atol=1e-14)
+
+
+def test_a_failed_fit_is_flagged_and_has_no_derivative(garch):
+    jacobian, found = garch(np.ones_like(USD))
+    assert not found.converged
+    assert np.isnan(found.loglik)
+    assert np.isnan(jacobian).all()
+
+
+def test_vmap_gives_the_separate_fits_and_a_bad_sample_spoils_no_other():
+    samples = np.stack([USD, FORGETFUL, GROWING, np.where(USD > 1, np.nan, USD)])
+    found = jax.vmap(lambda x: mg.estimate(mg.GARCH(), x))(samples)
+    fits = [mg.fit(mg.GARCH(), x) for x in samples[:3]]
+    assert found.converged.tolist() == [True, True, True, False]
+    table = mg.to_params(mg.GARCH(), found.theta, USD)
+    assert_allclose(table[:3], [fit.params for fit in fits], rtol=1e-5)
+    assert_allclose(found.loglik[:3], [fit.loglik for fit in fits], rtol=0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_two_step_dcc_t():
+    model = mg.DCC(dist="t")
+    differentiate = with_jacobian(model)
+    assert_follows_refits(differentiate, model, FX[:1000, :2])
+    bounded = np.c_[FX[:1000, 0], FX[:1000, 1] * np.exp(np.linspace(0, 4, 1000))]
+    assert "upper bound" in assert_follows_refits(differentiate, model, bounded)[0].status
+    collinear = differentiate(FX[:1000, [0, 0]] * [1, 2])[1]
+    assert not collinear.converged
+    assert np.isnan(collinear.theta["margin_omega"]).all()
+
+
+@pytest.mark.slow
+def test_diagonal_bekk():
+    model = mg.BEKK(kind="diagonal", dist="t")
+    differentiate = with_jacobian(model)
+    slope = jax.jit(jax.grad(lambda vector, x: mg.loglik(model, vector, x)))
+
+    def polish(vector, x):
+        """A Newton step, since a joint search stops 1e-8 from its optimum."""
+        free = np.eye(len(vector))[vector < 500]
+        curvature = [(slope(vector + 1e-6 * h, x) - slope(vector, x)) / 1e-6 for h in free]
+        return vector - np.linalg.solve(curvature @ free.T, free @ slope(vector, x)) @ free
+
+    assert_follows_refits(differentiate, model, FX[:1000, :2], polish)
+    # Tails thinner than the normal's take nu to its limit.
+    pair = FX[:1000, :2] / mg.fit(model, FX[:1000, :2]).volatility.to_numpy()
+    thin = FX[:1000, :2] / np.sqrt(1 + (pair**2).sum(1, keepdims=True) / 4)
+    fit, slopes = assert_follows_refits(differentiate, model, thin, polish)
+    assert "nu is at its upper bound" in fit.status
+    assert not slopes["nu"].any()
+
+
+@pytest.mark.slow
+def test_regressors_holes_a_premium_and_an_equality():
+    model = mg.GARCH(in_mean="volatility", link="exp", integrated=True)
+    x, vix = np.where(noise(4) > 2, np.nan, USD), np.abs(FX[:1001, 1:2])
+
+    def value_at_risk(x, vix):
+        theta = mg.estimate(model, x, variance_exog=vix[:-1], missing="skip").theta
+        mean, variance = mg.forecast(model, theta, x, variance_exog=vix, missing="skip")
+        filtered = mg.filter(model, theta, x, variance_exog=vix[:-1], missing="skip")
+        return 2.33 * variance[0, 0, 0] ** 0.5 - mean[0, 0], filtered
+
+    def by_a_fit(x, vix):
+        fit = mg.fit(model, x, variance_exog=vix[:-1], missing="skip")
+        ahead = fit.forecast(variance_exog=vix[-1:])
+        return 2.33 * ahead.covariance[0, 0, 0] ** 0.5 - ahead.mean[0, 0], fit
+
+    (risk, filtered), slopes = jax.jit(jax.value_and_grad(value_at_risk, (0, 1), True))(x, vix)
+    expected, fit = by_a_fit(x, vix)
+    assert float(risk) == pytest.approx(expected, rel=1e-6)
+    assert_allclose(np.where(np.isnan(x), x, filtered.mean), x - fit.residuals, atol=1e-6)
+    assert np.isfinite(filtered.mean).all()
+    assert not slopes[0][np.isnan(x)].any()
+    moves = 1e-4 * noise(5), 1e-4 * np.r_[noise(6), [[1]]]
+    up, down = (by_a_fit(x + sign * moves[0], vix + sign * moves[1])[0] for sign in (1, -1))
+    change = sum(np.vdot(slope, move) for slope, move in zip(slopes, moves, strict=True))
+    assert change == pytest.approx((up - down) / 2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_from_a_given_start():
+    """With a constant variance, omega is the mean square, so its curvature in a scale is known."""
+    model = mg.GARCH(0, 0, mean="zero")
+
+    def omega(scale):
+        return mg.estimate(model, USD + scale, start=jnp.ones(1)).theta["omega"][0]
+
+    assert jax.hessian(omega)(0.3) == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_float32_neither_fails_after_a_fit_nor_spoils_a_later_one():
+    model = mg.GARCH(mean="zero", init="presample")
+    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning):
+        found = mg.estimate(model, GROWING)
+    fit = mg.fit(model, GROWING)
+    assert found.converged
+    assert found.loglik.dtype == np.float32
+    assert_allclose(ravel_pytree(found.theta)[0], fit.params, rtol=0.02)
+    assert fit.params.iloc[1:].sum() == pytest.approx(1 - 1.0001e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "dim"),
+    [
+        (mg.GARCH(), "pearson", 1),
+        (mg.CCC(dist="politis"), "dc-profile", 2),
+        (mg.CopulaGARCH(), "semiparametric", 2),
+    ],
+    ids=repr,
+)
+def test_a_special_estimator_is_refused_by_name(model, method, dim):
+    with pytest.raises(mg.ModelError, match=f"cannot differentiate method='{method}'"):
+        mg.estimate(model, FX[:1000, :dim], method)
+
+
+def test_a_mean_that_rests_on_a_kink_has_no_derivative():
+    class Laplace(mg.Model):
+        def parameters(self, dim):
+            return {}
+
+        def step(self, params, state, shock):
+            return state
+
+        def log_density(self, params, state, shock):
+            return -jnp.abs(shock[0]) - shock[0] ** 2 / 100
+
+    @jax.jit
+    @jax.grad
+    def slopes(x, mean):
+        sample = Sample.of(x[:, None], jnp.zeros((4, 0)), 4)
+        search = Search(Laplace(), minimise, 4, None, None)
+        return (
+            as_optimum(search, lax.stop_gradient(mean / x.std())[None], sample, None)[0] * x.std()
+        )
+
+    # Between the middle two the peak is smooth, and is the average. Otherwise it is at one of them.
+    assert_allclose(slopes(jnp.array([-3.0, -1, 1, 5]), 0.5), 0.25)
+    assert np.isnan(slopes(jnp.array([-3.0, -1, 1, 9]), 1.0)).all()
+
+
+def test_too_few_rows_are_refused():
+    with pytest.raises(mg.DataError, match="needs at least 30"):
+        mg.estimate(mg.GARCH(), USD[:10])
