@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgarchjax.core.contract import Model
 from mgarchjax.data.degeneracies import Degeneracy, Kind, Spans, degeneracies
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.wording import label, quoted
@@ -70,8 +71,16 @@ def _gaussian_columns(stages: tuple[Stage, ...], dim: int) -> np.ndarray:
     gaussian = np.ones(dim, bool)
     for stage in stages:
         if isinstance(stage, LikelihoodStage) and stage.transform is None:
-            gaussian[list(stage.columns or range(dim))] &= stage.model.dist == "normal"
+            normal = stage.model.dist == "normal" and any(
+                margin.dist == "normal" for margin in _margins_of(stage.model)
+            )
+            gaussian[list(stage.columns or range(dim))] &= normal
     return gaussian
+
+
+def _margins_of(model: Model) -> tuple[Model, ...]:
+    margins = getattr(model, "margins", model)
+    return margins if isinstance(margins, tuple) else (margins,)
 
 
 def _in_words(degeneracy: Degeneracy, panel: Panel) -> str:

@@ -33,6 +33,7 @@ def test_the_batched_path_gives_the_results_of_the_chains(batched, unbroken):
     assert_allclose(batched.covariance, unbroken.covariance, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*'CHF' at 2015-01-15:mgarchjax.errors.DataWarning")
 def test_it_follows_rival_peaks():
     # Here the highest peak is often not the one that the first start climbs to.
     returns = FX["CHF"][3500:5100]

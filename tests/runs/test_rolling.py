@@ -135,6 +135,7 @@ def test_later_rows_change_no_earlier_result(dollar, unbroken):
     assert_array_equal(roll.covariance, unbroken.covariance[:100])
 
 
+@pytest.mark.filterwarnings("ignore:.*stands still:mgarchjax.errors.DataWarning")
 @pytest.mark.parametrize("fault", ["constant", "collinear"])
 def test_a_degenerate_window_is_flagged_and_spoils_no_other(fault, tmp_path):
     returns = FX.iloc[:2080, :2].copy()

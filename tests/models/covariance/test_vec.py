@@ -123,7 +123,7 @@ def test_lost_definiteness_is_named():
 
 
 def test_spillover_is_every_effect_of_the_source_on_the_targets_variance(fit, monkeypatch):
-    monkeypatch.setattr(hypotheses, "wald_test", lambda fit, labels, kind: labels)
+    monkeypatch.setattr(hypotheses, "wald_test", lambda fit, labels, **options: labels)
     expected = ["A1[x,x,y,y]", "A1[y,x,y,y]", "B1[x,x,y,y]", "B1[y,x,y,y]"]
     assert mg.spillover_test(fit, "x", "y") == expected
 
