@@ -147,19 +147,8 @@ def politis(random, scale: float) -> Rows:
         yield row("a true Politis GARCH, against normal and t", f"last by {loss}", outcomes)
 
 
-def overlap(random, scale: float) -> Rows:
-    for design in (sizes.moving_sums, sizes.noisy_qlike):
-        for horizon in (1, 10, 22):
-            case = f"equal models, {design.__name__}, 250 dates, horizon {horizon}"
-            rejected, *kept = sizes.loss_outcomes(random, int(500 * scale), design, 250, horizon)
-            yield row(case, "Diebold-Mariano rejects", rejected)
-            for models, outcomes in zip((4, 10), kept, strict=True):
-                yield row(case, f"the 90% set keeps all of {models}", outcomes)
-
-
 STUDIES = {
-    study.__name__: study
-    for study in (asymmetric, width, no_dynamics, dummies, spillover, politis, overlap)
+    study.__name__: study for study in (asymmetric, width, no_dynamics, dummies, spillover, politis)
 }
 
 
