@@ -182,10 +182,15 @@ def _run_all(
         "missing": data.missing,
     }
     common |= {"universe": universe, "min_rows": windows.min_rows}
-    options = common | {"step": schedule.step, "horizon": schedule.horizon, "method": method}
+    options: dict[str, Any] = common | {
+        "step": schedule.step,
+        "horizon": schedule.horizon,
+        "method": method,
+    }
     options["device"] = windows.device
     fitted = [model for model in models.values() if model is not None]
-    runs, seconds = {}, {}
+    runs: dict[str, OutOfSample] = {}
+    seconds = {}
     with _cluster(windows.scheduler) as executor:
         note(f"Comparing {', '.join(models)}. {_describe(schedule)}.")
         title = "Speed, with the time to compile."

@@ -41,7 +41,7 @@ class Data:
     table: pd.DataFrame
     missing: Missing
 
-    def on(self, dates: pd.Index) -> dict[str, ByAsset]:
+    def on(self, dates: pd.Index) -> dict[str, Any]:
         """The keywords of regressors, for the last rows of the returns."""
         rows = self.table.iloc[len(self.returns) - len(dates) : len(self.returns)]
         return self.regressors.keywords(rows.set_axis(dates))

@@ -35,13 +35,13 @@ Labelled: TypeAlias = Mapping[str, float] | pd.Series
 
 
 class Estimated(Protocol):
-    """A fit, as a start for another."""
+    """A fit or a rolling run, as a start for another."""
 
     @property
     def model(self) -> Model: ...
 
     @property
-    def params(self) -> pd.Series: ...
+    def params(self) -> pd.Series | pd.DataFrame: ...
 
 
 def resolve_method(model: Model, method: Method) -> str | Estimator:
@@ -103,8 +103,10 @@ def make_plan(
     )
 
 
-def _shared_with(params: pd.Series, labels: list[str]) -> dict[str, float]:
-    """Another fit's estimates of the parameters that this model has too."""
+def _shared_with(params: pd.Series | pd.DataFrame, labels: list[str]) -> dict[str, float]:
+    """Another fit's estimates of the parameters that this model has too, or a run's latest."""
+    if isinstance(params, pd.DataFrame):
+        params = params.dropna(how="all").iloc[-1:].max().dropna()
     shared = {label: params[label] for label in labels if label in params.index}
     if not shared:
         raise ModelError("The fit given as start has no parameter in common with this model.")

@@ -43,7 +43,7 @@ from mgarchjax.results.predictions import Predictions, correlations_of
 from mgarchjax.results.risk.forecaster import DRAWS, METHODS
 from mgarchjax.results.scenarios import FittedLaw, Simulation, Stretch
 from mgarchjax.results.search_notes import peak_table, search_notes
-from mgarchjax.results.summary import number_text, summary_text
+from mgarchjax.results.summary import Summary, estimate_table, number_text, summary_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,8 +141,21 @@ class Fit(Assessed):
         """The square root of the diagonal of `param_cov(kind)`."""
         return pd.Series(np.sqrt(np.diag(self.param_cov(kind))), index=self._labels, name="stderr")
 
-    def summary(self, kind: str = "robust") -> str:
-        """The estimates and their standard errors, as a table to print."""
+    def table(self, kind: str = "robust", *, alpha: float = 0.05) -> pd.DataFrame:
+        """`estimate`, `stderr`, `z`, `pvalue`, and `lower` and `upper` of the 1 − α interval."""
+        return estimate_table(self.params, self.stderr(kind).to_numpy(), alpha)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for a value of zero, by the robust standard errors."""
+        return self.table()["pvalue"]
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "robust") -> pd.DataFrame:
+        """The `lower` and `upper` ends of each 1 − α interval."""
+        return self.table(kind, alpha=alpha)[["lower", "upper"]]
+
+    def summary(self, kind: str = "robust") -> Summary:
+        """The estimates and their standard errors, as text with `as_html` and `as_latex`."""
         uncertainty = self._uncertainty(kind)
         facts = [
             ("Method", self.method, "Log-likelihood", f"{self.loglik:.4f}"),
@@ -157,8 +170,8 @@ class Fit(Assessed):
             *uncertainty.reasons(self._labels),
             *self._notes,
         ]
-        errors, is_fixed = np.sqrt(uncertainty.covariance.diagonal()), np.isfinite(self._plan.fixed)
-        return summary_text(repr(self.model), facts, self.params, errors, is_fixed, notes)
+        table = estimate_table(self.params, np.sqrt(uncertainty.covariance.diagonal()))
+        return summary_of(repr(self.model), facts, table, np.isfinite(self._plan.fixed), notes)
 
     @cached_property
     def covariance(self) -> np.ndarray:

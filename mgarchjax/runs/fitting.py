@@ -55,8 +55,9 @@ def fit(
         returns: A DataFrame, Series or array whose rows are time, oldest first.
         method: The estimator, such as "joint" or "two-step". `None` is the model's usual one.
         optimizer: An Optax optimiser, in place of the built-in one.
-        start: A fit, or values by label, to start from. If it gives every parameter and
-            `starts` is not set, it is the only start; otherwise the model's own follow it.
+        start: A fit, a rolling run's last refit, or values by label, to start from. If it gives
+            every parameter and `starts` is not set, it is the only start; otherwise the model's
+            own follow it.
         starts: How many starting points to try. `None` leaves it to the model.
         fixed: Values by label for parameters that are not to be estimated.
         exog: Regressors for the mean of every column, one row for each row of returns.
