@@ -81,6 +81,11 @@ class SearchHints:
         return False
 
     @property
+    def cusps_with_mean(self) -> bool:
+        """Whether its slope may be infinite where a residual is zero. A peak can be such a cusp."""
+        return False
+
+    @property
     def moments_use_parameters(self) -> bool:
         """Whether `moments` reads `theta`. If not, it need not be recomputed during a search."""
         return False
@@ -118,6 +123,13 @@ class Normalised:
     def normalisations(self, dim: int) -> list[Params]:
         """The weights, by name, of each sum of parameters that it holds constant."""
         return []
+
+
+class Auxiliary:
+    """Parameters that only steer a first stage. The likelihood has none, so AIC counts none."""
+
+    def auxiliary_parameters(self, dim: int) -> set[str]:
+        return set()
 
 
 class NudgedMoments:

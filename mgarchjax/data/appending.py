@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mgarchjax.data.levels import check_later_returns
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.data.regressors import (
     Given,
@@ -30,6 +31,7 @@ def extended(
     # A lone unnamed column can only be the fit's own.
     named = has_names(rows) and panel.names != ("y1",)
     values = np.vstack([panel.values, in_column_order(new, panel.names, named, "The new rows")])
+    check_later_returns(panel.values, values[len(panel.values) :], panel.names)
     regressors = np.vstack([exog.values, later_regressors(exog, given, len(new.values), new)])
     index = _joined_index(panel.index, new.index)
     longer = replace(panel, values=values, index=index)

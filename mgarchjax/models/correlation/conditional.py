@@ -21,6 +21,7 @@ from mgarchjax.core.sample import Rows, Sample, Transform, Weights
 from mgarchjax.core.simulation import WholePaths
 from mgarchjax.core.traits import (
     Accepts,
+    Auxiliary,
     ColumnGarch,
     Commentary,
     Guarantees,
@@ -51,7 +52,7 @@ from mgarchjax.models.correlation.correlations import (
     correlation_matrix,
     pair_correlations,
 )
-from mgarchjax.models.correlation.margins import Margins, Standardise
+from mgarchjax.models.correlation.margins import PREFIX, Margins, Standardise
 from mgarchjax.models.correlation.politis import PolitisCorrelation
 from mgarchjax.models.pairwise import ListedFirst, Pairwise
 from mgarchjax.models.targets import Target, as_target
@@ -67,6 +68,7 @@ def _hashable(margins: Model | Sequence[Model]) -> Model | tuple[Model, ...]:
 
 class ConditionalCorrelation(
     Model,
+    Auxiliary,
     ColumnGarch,
     Commentary,
     Guarantees,
@@ -162,6 +164,11 @@ class ConditionalCorrelation(
     def targeted_count(self, dim: int) -> int:
         return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
 
+    def auxiliary_parameters(self, dim: int) -> set[str]:
+        # Politis's joint law is built from its margins' tail weights.
+        laws = [margin.law for margin, _ in self.marginal(dim).groups if margin.dist != "politis"]
+        return {PREFIX + name for law in laws for name in law.parameters(1)}
+
     @property
     def methods(self) -> tuple[str, ...]:
         return ("joint",) if self.dist == "politis" else ("two-step", "joint")
@@ -171,7 +178,7 @@ class ConditionalCorrelation(
         stages = margins.first_stages() + self.dependence_stages(method, Standardise(margins))
         if method != "joint":
             return stages
-        if any(margin.dist == "t" for margin, _ in margins.groups):
+        if any(margin.dist not in ("normal", "politis") for margin, _ in margins.groups):
             raise ModelError(
                 "A margin's own dist only steers the first stage of the two-step estimator, so a "
                 "joint fit cannot estimate it. Use method='two-step', or normal margins."

@@ -59,7 +59,7 @@ class RiskForecaster:
         steps, predictions = simulation.steps, self.predictions
         if not simulation.historical and self.law.has_closed_form(steps):
             mean, volatility = self._moments(holdings)
-            return ParametricTails(steps * mean, steps**0.5 * volatility, self.law.nu).on(dates)
+            return self.law.tails(holdings, steps * mean, steps**0.5 * volatility).on(dates)
 
         share = max(level, _KEPT_SHARE)
         key = (_digest(holdings), simulation, share)
