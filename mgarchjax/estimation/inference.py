@@ -79,9 +79,10 @@ class Inference:
         ]
         self._rare = of_rare_events(layout, sample) & self._free
         self._unfed, point = np.zeros(layout.size, bool), estimates.theta / self._units
-        for slots, jacobian, *_ in self._blocks:
+        for slots, jacobian, *_, is_score in self._blocks:
             curvature = -jacobian[:, slots] * np.outer(self._units[slots], self._units[slots])
-            if np.isfinite(curvature).all():
+            # Other equations' Jacobians are no curvature, and say nothing of precision.
+            if (is_score or plan.composite) and np.isfinite(curvature).all():
                 for memory in unfed_memories(layout, slots, point, curvature, self._free):
                     self._unfed[memory] = self._free[memory]
         self._normals = layout.normals(binding_limits(layout, estimates, plan.fixed))

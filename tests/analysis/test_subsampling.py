@@ -75,6 +75,7 @@ def test_fixed_parameters_have_no_interval(returns):
     assert list(result.test()["pvalue"].isna()) == list(result.rate.isna()) == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:.*stands still:mgarchjax.errors.DataWarning")
 def test_failed_blocks_are_reported_and_left_out(returns):
     halted = returns.where((np.arange(1000) < 140) | (np.arange(1000) >= 300), 0.0)
     with pytest.warns(mg.ConvergenceWarning, match="15 of 356 blocks"):

@@ -70,7 +70,7 @@ def test_failed_dates_give_nan_and_leave_the_rest_alone(name, monkeypatch):
     covariance, residuals, _ = sample()
     expected = loss_series(name, covariance, residuals)
     covariance[:3] = covariance[7, 0, 1] = residuals[9] = expected[[0, 1, 2, 7, 9]] = np.nan
-    monkeypatch.setattr("mgarchjax.evaluation.arrays._ENTRIES_PER_BLOCK", 20)
+    monkeypatch.setattr("mgarchjax.evaluation.arrays.ENTRIES_PER_BLOCK", 20)
     assert_allclose(loss_series(name, covariance, residuals), expected)
     if name in ENTRYWISE_LOSSES:
         assert np.isnan(loss_by_entry(name, covariance, residuals)).all()

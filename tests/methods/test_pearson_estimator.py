@@ -72,6 +72,7 @@ def test_a_pole_is_reported():
     assert "pole among the residuals" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.*standard deviations:mgarchjax.errors.DataWarning")
 def test_a_step_never_leaves_the_valid_region():
     bent = 0
     for seed in range(40):

@@ -62,7 +62,8 @@ def test_without_an_effect_it_is_garch(yen):
     without = mg.fit(mg.GARCH(), FX["JPY"][:1000], variance_exog=x, fixed={"xi[GBP week,JPY]": 0})
     garch = mg.fit(mg.GARCH(), FX["JPY"][:1000])
     assert_allclose(without.params[garch.params.index], garch.params, atol=1e-6)
-    assert mg.likelihood_ratio_test(without, yen).df == 1
+    with pytest.warns(mg.InferenceWarning, match="fixed on the boundary"):
+        assert mg.likelihood_ratio_test(without, yen).df == 1
 
 
 def test_the_units_of_the_returns_and_of_a_regressor_change_nothing(yen):

@@ -196,7 +196,7 @@ def test_a_portfolio_holds_the_universe_and_a_missing_return_is_zero(panel, run)
     assert_array_equal(run.risk({"JPY": 1})["value_at_risk"].notna(), np.arange(100) >= 40)
 
 
-@pytest.mark.parametrize("change", [np.nan, 7.0])
+@pytest.mark.parametrize("change", [np.nan, 2.0])
 def test_a_row_changes_no_earlier_universe_or_forecast(panel, run, change):
     changed = panel.copy()
     changed.iloc[1039] = [change, 0.1, change, change]

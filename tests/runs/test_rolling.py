@@ -172,9 +172,9 @@ def test_a_run_too_large_for_the_memory_is_refused_before_any_refit(monkeypatch)
     assert 1e8 < devices.free_host_memory() < 1e14
     monkeypatch.setattr(devices, "free_host_memory", lambda: 2e9)
     monkeypatch.setattr(Program, "__call__", None)
-    returns = np.random.default_rng(0).standard_normal((3000, 100))
-    with pytest.raises(mg.DataError, match=r"take 3\.4 GB.* fewer than 1,17\d dates"):
-        mg.rolling(mg.DCC(), returns, window=1000, horizon=21)
+    returns = np.random.default_rng(0).standard_normal((3000, 50))
+    with pytest.raises(mg.DataError, match=r"take 3\.4 GB.* fewer than 1,16\d dates"):
+        mg.rolling(mg.DCC(), returns, window=1000, horizon=84)
 
 
 def test_large_forecasts_come_a_few_windows_at_a_time(

@@ -213,9 +213,9 @@ def test_other_files_are_refused_and_left_alone(run, path, unbroken):
 
 def test_a_newer_checkpoint_asks_for_an_upgrade(run):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpoint.archive, "FORMAT_VERSION", 2)
+        patch.setattr(checkpoint.archive, "FORMAT_VERSION", 99)
         run()
-    with pytest.raises(mg.StorageError, match=r"version 2.*Upgrade"):
+    with pytest.raises(mg.StorageError, match=r"version 99.*Upgrade"):
         run()
 
 

@@ -179,8 +179,8 @@ def test_a_file_that_declares_a_huge_index_is_refused(path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(path):
-    rewrite(path, lambda manifest, _: manifest.update(version=2, release="9.0"))
-    with pytest.raises(mg.StorageError, match=r"version 2, from mgarchjax 9\.0.*Upgrade"):
+    rewrite(path, lambda manifest, _: manifest.update(version=99, release="9.0"))
+    with pytest.raises(mg.StorageError, match=r"version 99, from mgarchjax 9\.0.*Upgrade"):
         mg.load(path)
 
 
