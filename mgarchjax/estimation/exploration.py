@@ -117,7 +117,8 @@ class Exploration:
     def _move_about(self, patience: int, budget: np.ndarray) -> None:
         idle = np.zeros(len(budget), int)
         # The legacy generator's stream is frozen, so the moves are the same under every NumPy.
-        randoms = {each: np.random.RandomState(0) for each in np.flatnonzero(self._within(budget))}
+        searched = np.flatnonzero(self._within(budget)).tolist()
+        randoms = {each: np.random.RandomState(0) for each in searched}
         while len(samples := np.flatnonzero(self._within(budget) & (idle < patience))):
             seeds = np.concatenate([self._moves(each, randoms[each]) for each in samples.tolist()])
             before, climbs = self.best.loglik[samples], samples.repeat(_MOVES_A_ROUND)

@@ -72,10 +72,10 @@ class Orders(NamedTuple, Generic[Values]):
     tolerance: Values
     rival: Values | None = None
 
-    def at(self: "Orders[Array]", place: Array) -> "Orders":
+    def at(self, place: Array) -> "Orders":
         """One window's, given its chain's."""
         rival = None if self.rival is None else self.rival[place]
-        return self._replace(seed=self.seed[place], rival=rival)
+        return self._replace(seed=self.seed[place], rival=rival)  # type: ignore[arg-type]
 
 
 class Found(NamedTuple, Generic[Values]):
