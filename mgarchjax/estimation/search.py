@@ -32,6 +32,8 @@ from mgarchjax.runtime.programs import Program, Values
 _RIVAL_RANGE = 6.0
 # Evaluations to spend on other starts, for each unit of log-likelihood that the best peak moved.
 _JOLT = 60
+# And for each window that has a rival this close, since new peaks appear where it is so flat.
+_CROWDED, _CLOSE_RIVAL = 7, 3.0
 # Once a step promises less than this, a climb seldom gains ten times as much.
 _NEAR_THE_TOP = 0.1
 
@@ -262,7 +264,9 @@ class Climbs(NamedTuple):
         known, recheck = self.memory.peaks, self.orders.recheck
         in_range = known.values < known.values.min() + _RIVAL_RANGE
         waiting = jnp.where(in_range & jnp.isfinite(recheck), known.values, jnp.inf)
-        credit = jnp.where(jnp.isfinite(waiting).any(), self.memory.credit + recheck, jnp.inf)
+        crowded = (waiting < waiting.min() + _CLOSE_RIVAL).sum() > 1
+        credit = self.memory.credit + recheck + _CROWDED * crowded
+        credit = jnp.where(jnp.isfinite(waiting).any(), credit, jnp.inf)
         zero = jnp.zeros((), int)
         rival = self.window.jacobian - (
             -jnp.inf if self.orders.rival is None else self.orders.rival

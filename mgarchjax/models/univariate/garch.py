@@ -25,8 +25,9 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 # Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
 MOST_PERSISTENCE = 1 - 1.0001e-6
-# The sums of α and of β at each kind of peak: the usual one, nearly ARCH, and a slow drift.
-_STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995))
+# The sums of α and of β at each kind of peak: the usual one, nearly ARCH, a slow drift, and one
+# of moderate memory, which can lie between the first two.
+_STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995), (0.08, 0.85))
 # For a fit in doubt of its peak: those that an outlier makes, and one of weak clustering.
 _FURTHER_STARTS = ((0.5, 0.0), (0.3, 0.69), (0.01, 0.985))
 
