@@ -32,8 +32,8 @@ from .errors import StorageError as StorageError
 from .methods.dc_profile import DCProfile as DCProfile
 from .methods.pearson import Pearson as Pearson
 from .models.copula.copula_garch import CopulaGARCH as CopulaGARCH
-from .models.correlation.conditional import CCC as CCC
-from .models.correlation.conditional import DCC as DCC
+from .models.correlation.ccc import CCC as CCC
+from .models.correlation.dcc import DCC as DCC
 from .models.correlation.deco import DECO as DECO
 from .models.covariance.bekk import BEKK as BEKK
 from .models.covariance.dvec import DVEC as DVEC

@@ -5,7 +5,8 @@ from mgarchjax.declarations.description import Description
 from mgarchjax.methods.dc_profile import DCProfile
 from mgarchjax.methods.pearson import Pearson
 from mgarchjax.models.copula.copula_garch import CopulaGARCH
-from mgarchjax.models.correlation.conditional import CCC, DCC
+from mgarchjax.models.correlation.ccc import CCC
+from mgarchjax.models.correlation.dcc import DCC
 from mgarchjax.models.correlation.deco import DECO
 from mgarchjax.models.covariance.bekk import BEKK
 from mgarchjax.models.covariance.dvec import DVEC

@@ -7,7 +7,7 @@ import jax
 
 from mgarchjax import datasets
 from mgarchjax.errors import MGARCHWarning
-from mgarchjax.models.correlation.conditional import DCC
+from mgarchjax.models.correlation.dcc import DCC
 from mgarchjax.pure.likelihood import loglik
 from mgarchjax.runs.fitting import fit
 

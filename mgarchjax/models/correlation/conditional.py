@@ -1,26 +1,23 @@
-"""CCC and DCC: univariate margins, joined by a model of their standardised residuals."""
+"""Univariate margins, joined by a model of their standardised residuals."""
 
 import abc
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import ClassVar, cast
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.inputs import CORRELATION, Inputs, is_per_regressor
 from mgarchjax.core.linear import LinearInState
-from mgarchjax.core.nesting import Limits
-from mgarchjax.core.sample import Rows, Sample, Transform, Weights
+from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.core.simulation import WholePaths
 from mgarchjax.core.traits import (
-    Accepts,
     Auxiliary,
     ColumnGarch,
     Commentary,
@@ -32,33 +29,20 @@ from mgarchjax.core.traits import (
     OwnVariances,
     Penalised,
     SearchHints,
-    SkipsMissing,
     State,
     adopts,
     trait,
 )
-from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
-from mgarchjax.distributions.laws import Law, Normal
 from mgarchjax.errors import ModelError
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Stage
-from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
+from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.models.correlation import paths
-from mgarchjax.models.correlation.correlations import (
-    ConstantCorrelation,
-    DynamicCorrelation,
-    Uncorrelated,
-    correlation_matrix,
-    pair_correlations,
-)
 from mgarchjax.models.correlation.margins import PREFIX, Margins, Standardise
-from mgarchjax.models.correlation.politis import PolitisCorrelation
-from mgarchjax.models.pairwise import ListedFirst, Pairwise
-from mgarchjax.models.targets import Target, as_target
 from mgarchjax.models.univariate.garch import GARCH
 from mgarchjax.models.univariate.series import check_mean_with_premium
-from mgarchjax.numerics import incomplete, linalg
+from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 
@@ -342,157 +326,3 @@ def _marginal(model: ConditionalCorrelation, dim: int) -> Margins:
             f"There are {len(margins)} margins for {dim} columns. Give one, or one a column."
         )
     return Margins.of(margins, model)
-
-
-class SampleCorrelation(MomentStage):
-    standardise: Standardise = eqx.field(static=True)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return ("rho",)
-
-    def formula(self, theta: Params, sample: Sample) -> Params:
-        standardised, holes = self.standardise(theta, sample)[0].returns, self.standardise.holes
-        second_moment = incomplete.second_moment if holes else linalg.second_moment
-        return {"rho": pair_correlations(second_moment(standardised, sample.moment_weights))}
-
-
-class Decorrelate(Transform):
-    """The standardised residuals with their constant correlation taken out."""
-
-    standardise: Standardise = eqx.field(static=True)
-
-    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
-        sample, jacobian = self.standardise(theta, sample)
-        correlation = correlation_matrix(theta["rho"], sample.returns.shape[1])
-        if self.standardise.holes:
-            # Each row has its own pattern, and so its own factor.
-            def of_row(row: Vector) -> tuple[Vector, Scalar]:
-                among = incomplete.among_observed(correlation, ~jnp.isnan(row))
-                return incomplete.whitened(correlation, row), linalg.inverse_logdet(among)[1]
-
-            whitened, logdets = lax.map(of_row, sample.returns)
-            jacobian -= linalg.inner(logdets, sample.weights) / 2
-            return sample._replace(returns=whitened), jacobian
-        precision, logdet = linalg.inverse_logdet(correlation)
-        whitened = linalg.matmul(sample.returns, linalg.cholesky(precision))
-        return sample._replace(returns=whitened), jacobian - sample.weights.sum() * logdet / 2
-
-
-class CCC(ConditionalCorrelation, Accepts, SkipsMissing):
-    """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
-
-    Attributes:
-        margins: One univariate model, or one a column. Their own means are ignored.
-        diagonal: Hold R at the identity: the pure diagonal model.
-    """
-
-    diagonal: bool = option(False)
-
-    takes_politis: ClassVar[bool] = True
-
-    def __check_init__(self) -> None:
-        if self.diagonal and self.dist == "politis":
-            raise ModelError(
-                "Under dist='politis' uncorrelated columns are independent, so fit "
-                "GARCH(dist='politis') to each one."
-            )
-
-    @property
-    def law(self) -> Law:
-        # Politis's tail weights are the margins' parameters, so the joint law adds none.
-        return Normal() if self.dist == "politis" else super().law
-
-    @property
-    def dependence(self) -> Model:
-        if self.dist == "politis":
-            return PolitisCorrelation(mean="zero")
-        kind = Uncorrelated if self.diagonal else ConstantCorrelation
-        return kind(mean="zero", dist=self.dist, _inputs=Inputs(holes=self._inputs.holes))
-
-    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
-        if self.dist == "politis":
-            return [SampleCorrelation(standardise)]
-        law = LikelihoodStage(
-            Uncorrelated(mean="zero", dist=self.dist, _inputs=self.dependence._inputs),
-            transform=standardise if self.diagonal else Decorrelate(standardise),
-            complete=True,
-        )
-        return [law] if self.diagonal else [SampleCorrelation(standardise), law]
-
-
-class DCC(ConditionalCorrelation, Limits, SkipsMissing):
-    """Engle's dynamic conditional correlation: Hₜ = Dₜ Rₜ Dₜ, where Rₜ rescales
-
-    Qₜ = (1 − Σa − Σb) Q̄ + Σᵢ aᵢ zₜ₋ᵢ z′ₜ₋ᵢ + Σⱼ bⱼ Qₜ₋ⱼ, with z = D⁻¹ε and Q̄ = z′z/T.
-
-    Attributes:
-        p, q: The numbers of a and of b.
-        margins: One univariate model, or one a column. Their own means are ignored.
-        asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), with n = min(z, 0).
-        centred: Make N̄ the covariance of n, as rmgarch does, which biases g toward zero. By default
-            it is n′n/T, as in Cappiello, Engle and Sheppard.
-        corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
-        shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
-        integrated: Make Σa + Σb equal 1, so that Q̄ is only the start-up.
-        target: A given Q̄, in the order of the columns, in place of z′z/T.
-    """
-
-    p: int = option(1, positional=True)
-    q: int = option(1, positional=True)
-    asymmetric: bool = option(False)
-    centred: bool = option(False)
-    corrected: bool = option(False)
-    shrinkage: str | None = option(None)
-    integrated: bool = option(False)
-    target: Target | None = eqx.field(default=None, static=True, kw_only=True, converter=as_target)
-
-    def __post_init__(self) -> None:
-        if self.centred is True and not self.asymmetric:
-            self.centred = False  # It then has no effect, and equal models must compare equal.
-
-    def __check_init__(self) -> None:
-        _ = self.dependence  # Building it checks the options.
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return (*super().methods, "composite")
-
-    @property
-    def shrunk(self) -> bool:
-        return self.shrinkage is not None
-
-    def tends_to(self, small: Model) -> bool:
-        return (
-            isinstance(small, CCC)
-            and self.init == small.init
-            and not (small.diagonal or self.target)
-        )
-
-    @property
-    @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
-    def dependence(self) -> Model:
-        return DynamicCorrelation(
-            self.p,
-            self.q,
-            asymmetric=self.asymmetric,
-            centred=self.centred,
-            corrected=self.corrected,
-            shrinkage=self.shrinkage,
-            integrated=self.integrated,
-            target=self.target,
-            mean="zero",
-            dist=self.dist,
-            _inputs=self._dependence_inputs,
-        )
-
-    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
-        if method == "composite":
-            if self.target or self._inputs.correlation:
-                raise ModelError(
-                    "A given target and correlation_exog belong to the whole matrix, and "
-                    "method='composite' sees only pairs. Use method='two-step'."
-                )
-            data = ListedFirst(standardise) if self._inputs.holes else standardise
-            return [LikelihoodStage(Pairwise.of(self.dependence), transform=data)]
-        return [LikelihoodStage(self.dependence, transform=standardise, complete=True)]

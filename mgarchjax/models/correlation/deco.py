@@ -13,8 +13,8 @@ from mgarchjax.core.contract import Model
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.errors import ModelError
-from mgarchjax.models.correlation.conditional import DCC
 from mgarchjax.models.correlation.correlations import DynamicCorrelation
+from mgarchjax.models.correlation.dcc import DCC
 from mgarchjax.models.lagged import Pending
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector

@@ -1,0 +1,109 @@
+"""Constant conditional correlation, and the stages that estimate it."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from mgarchjax.core.contract import Model
+from mgarchjax.core.inputs import Inputs
+from mgarchjax.core.sample import Sample, Transform
+from mgarchjax.core.traits import (
+    Accepts,
+    SkipsMissing,
+)
+from mgarchjax.declarations.description import option
+from mgarchjax.declarations.parameters import Params
+from mgarchjax.distributions.laws import Law, Normal
+from mgarchjax.errors import ModelError
+from mgarchjax.estimation.plan import Stage
+from mgarchjax.estimation.stages import LikelihoodStage, MomentStage
+from mgarchjax.models.correlation.conditional import ConditionalCorrelation
+from mgarchjax.models.correlation.correlations import (
+    ConstantCorrelation,
+    Uncorrelated,
+    correlation_matrix,
+    pair_correlations,
+)
+from mgarchjax.models.correlation.margins import Standardise
+from mgarchjax.models.correlation.politis import PolitisCorrelation
+from mgarchjax.numerics import incomplete, linalg
+from mgarchjax.numerics.linalg import Scalar, Vector
+
+
+class SampleCorrelation(MomentStage):
+    standardise: Standardise = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("rho",)
+
+    def formula(self, theta: Params, sample: Sample) -> Params:
+        standardised, holes = self.standardise(theta, sample)[0].returns, self.standardise.holes
+        second_moment = incomplete.second_moment if holes else linalg.second_moment
+        return {"rho": pair_correlations(second_moment(standardised, sample.moment_weights))}
+
+
+class Decorrelate(Transform):
+    """The standardised residuals with their constant correlation taken out."""
+
+    standardise: Standardise = eqx.field(static=True)
+
+    def __call__(self, theta: Params, sample: Sample) -> tuple[Sample, Scalar]:
+        sample, jacobian = self.standardise(theta, sample)
+        correlation = correlation_matrix(theta["rho"], sample.returns.shape[1])
+        if self.standardise.holes:
+            # Each row has its own pattern, and so its own factor.
+            def of_row(row: Vector) -> tuple[Vector, Scalar]:
+                among = incomplete.among_observed(correlation, ~jnp.isnan(row))
+                return incomplete.whitened(correlation, row), linalg.inverse_logdet(among)[1]
+
+            whitened, logdets = lax.map(of_row, sample.returns)
+            jacobian -= linalg.inner(logdets, sample.weights) / 2
+            return sample._replace(returns=whitened), jacobian
+        precision, logdet = linalg.inverse_logdet(correlation)
+        whitened = linalg.matmul(sample.returns, linalg.cholesky(precision))
+        return sample._replace(returns=whitened), jacobian - sample.weights.sum() * logdet / 2
+
+
+class CCC(ConditionalCorrelation, Accepts, SkipsMissing):
+    """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
+
+    Attributes:
+        margins: One univariate model, or one a column. Their own means are ignored.
+        diagonal: Hold R at the identity: the pure diagonal model.
+    """
+
+    diagonal: bool = option(False)
+
+    takes_politis: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.diagonal and self.dist == "politis":
+            raise ModelError(
+                "Under dist='politis' uncorrelated columns are independent, so fit "
+                "GARCH(dist='politis') to each one."
+            )
+
+    @property
+    def law(self) -> Law:
+        # Politis's tail weights are the margins' parameters, so the joint law adds none.
+        return Normal() if self.dist == "politis" else super().law
+
+    @property
+    def dependence(self) -> Model:
+        if self.dist == "politis":
+            return PolitisCorrelation(mean="zero")
+        kind = Uncorrelated if self.diagonal else ConstantCorrelation
+        return kind(mean="zero", dist=self.dist, _inputs=Inputs(holes=self._inputs.holes))
+
+    def dependence_stages(self, method: str, standardise: Standardise) -> list[Stage]:
+        if self.dist == "politis":
+            return [SampleCorrelation(standardise)]
+        law = LikelihoodStage(
+            Uncorrelated(mean="zero", dist=self.dist, _inputs=self.dependence._inputs),
+            transform=standardise if self.diagonal else Decorrelate(standardise),
+            complete=True,
+        )
+        return [law] if self.diagonal else [SampleCorrelation(standardise), law]
