@@ -33,7 +33,8 @@ class Process:
     def __init__(self, model: Model, theta: Mapping[str, ArrayLike], *, dim: int = 1) -> None:
         check_model(model)
         check_count("dim", dim, least=1)
-        if model.targeted_count(dim) or getattr(model, "asymmetric", False):
+        from_sample = model.targeted_count(dim) or model._inputs.regressors
+        if from_sample or getattr(model, "asymmetric", False):
             raise ModelError(
                 f"{model!r} takes some of its values from a sample. Use "
                 "mg.fit(model, returns, fixed=values) in place of a Process."

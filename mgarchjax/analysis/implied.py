@@ -179,7 +179,8 @@ def _with_variance(source: Source) -> list[ColumnRecursion]:
     if not follows_garch(model):
         raise ModelError(
             f"The columns of {model!r} do not each follow a GARCH of their own, as they do in CCC, "
-            "DCC, DVEC and diagonal BEKK. Estimate its moments from fit.simulate."
+            "DCC, DVEC and diagonal BEKK without variance_exog. Estimate its moments from "
+            "fit.simulate."
         )
     return list(column_recursions(source))
 

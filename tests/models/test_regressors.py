@@ -129,6 +129,11 @@ def test_a_model_that_cannot_take_regressors_says_so(model):
         mg.fit(model, PAIR, variance_exog=STORM)
 
 
+def test_a_process_has_no_regressors_to_read(yen):
+    with pytest.raises(mg.ModelError, match="from a sample"):
+        mg.implied.Process(yen.model, yen.theta)
+
+
 def test_a_forecast_names_the_regressor_that_it_lacks(yen):
     for look_ahead in (yen.forecast, yen.forecast_risk, lambda h: yen.simulate(h, seed=0)):
         with pytest.raises(mg.DataError, match=r"'GBP week'.*next 2 rows as variance_exog="):

@@ -63,6 +63,8 @@ def test_garch_takes_the_variance_for_a_missing_square():
     assert fit.loglik == pytest.approx(np.nansum(stats.norm.logpdf(shocks, scale=scales)))
     assert fit.residuals["USD"].isna().equals(returns.isna())
     assert fit.stderr().notna().all()
+    assert fit.risk()["breach"].isna().equals(returns.isna())
+    assert fit.risk_tests()["dates"] == returns.count()
 
 
 @pytest.mark.parametrize(

@@ -94,3 +94,27 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
     assert refitted == [slice(64, 100)]
     assert roll.params.iloc[0].to_dict() == expected["first_params"]
     assert roll.loglik.iloc[-1] == pytest.approx(expected["last_loglik"], abs=0.01)
+
+
+SECOND = FOLDER.with_name("2")
+
+
+def test_a_fit_of_version_2_with_holes_and_a_regressor_in_the_variance():
+    fit, expected = mg.load(SECOND / "fit.mg"), json.loads((SECOND / "expected.json").read_text())
+    assert fit.params.to_dict() == expected["params"]
+    assert fit.residuals["JPY"].isna().sum() == 20
+    assert fit.peaks["starts"].tolist() == expected["starts"]
+    assert_allclose(
+        fit.forecast(1, variance_exog=[0.5]).covariance, expected["forecast"], rtol=1e-9
+    )
+
+
+@pytest.mark.slow
+def test_a_composite_run_of_version_2_with_a_universe():
+    run, expected = (
+        mg.load(SECOND / "rolling.mg"),
+        json.loads((SECOND / "expected.json").read_text()),
+    )
+    assert run.universe.to_numpy().tolist() == expected["universe"]
+    assert_allclose(run.loglik, expected["loglik"], rtol=1e-9)
+    assert run.losses().to_dict() == pytest.approx(expected["losses"], rel=1e-7)

@@ -200,12 +200,15 @@ class RiskMethods(abc.ABC):
         if horizon > len(predictions.dates):
             raise DataError(f"horizon={horizon} is longer than the {len(predictions.dates)} dates.")
         holdings = self._holdings(weights)
-        # A position whose return is missing keeps its value.
-        sums = sliding_window_view(np.nan_to_num(predictions.returns), horizon, axis=0).sum(axis=-1)
-        dates = np.arange(0, len(sums), every)
+        periods = sliding_window_view(predictions.returns, horizon, axis=0)
+        dates = np.arange(0, len(periods), every)
+        # A position whose return is missing keeps its value. If all are missing, nothing is known.
+        outcomes = np.vecdot(holdings[dates], np.nansum(periods[dates], axis=-1))
+        held, seen = holdings[dates] != 0, ~np.isnan(periods[dates]).all(axis=-1)
+        outcomes[held.any(axis=1) & ~(held & seen).any(axis=1)] = np.nan
         return RiskRecord(
             predictions.dates[horizon - 1 :: every],
-            np.vecdot(holdings[dates], sums[dates]),
+            outcomes,
             self._forecaster.tails(holdings, dates, level, simulation, progress),
         )
 

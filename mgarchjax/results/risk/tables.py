@@ -29,7 +29,8 @@ class RiskRecord:
 
     def table(self, level: float) -> pd.DataFrame:
         value_at_risk, expected_shortfall = self.tails.risk(level)
-        breach = pd.arrays.BooleanArray(self.returns < -value_at_risk, np.isnan(value_at_risk))
+        unknown = np.isnan(value_at_risk + self.returns)
+        breach = pd.arrays.BooleanArray(self.returns < -value_at_risk, unknown)
         columns = {
             "return": self.returns,
             "value_at_risk": value_at_risk,
@@ -51,6 +52,7 @@ class RiskRecord:
         check_count("lags", lags)
         known = ~np.isnan(self.tails.risk(level).value_at_risk)
         report_left_out(known, self.dates, stacklevel=4)
+        known &= ~np.isnan(self.returns)
         returns, tails = self.returns[known], self.tails.on(np.flatnonzero(known))
         value_at_risk, probabilities = tails.risk(level).value_at_risk, tails.probability(returns)
         breached = returns < -value_at_risk
