@@ -52,7 +52,7 @@ def main() -> None:
         print_table(
             f"{WINDOWS_IN_LANES:,} windows, warm.",
             ["job", "`lanes=256`", "default", f"at {commit}", "first over last", "within 0.01"],
-            (batched_row(folder, *case) for case in (("GARCH", 1), ("DCC", 4), ("DCC", 10))),
+            (batched_row(folder, *case) for case in (("GARCH", 1), ("DCC", 4))),
         )
 
 

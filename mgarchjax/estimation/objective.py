@@ -18,8 +18,8 @@ from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Scalar, Vector, outer
 from mgarchjax.optimisers.quasi_newton import Evaluation, Problem
 from mgarchjax.runtime.blocks import Blocks
-from mgarchjax.runtime.fusion import one_kernel
-from mgarchjax.runtime.lanes import batched, lane_by_lane, when
+from mgarchjax.runtime.fusion import fusing, one_kernel
+from mgarchjax.runtime.lanes import batched, batching, lane_by_lane, when
 
 # Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
 _MOST_FORWARD = 4
@@ -88,13 +88,18 @@ def problem_of(
     blocks = Blocks.of(rows, dim) if dim == 1 or forward_only else Blocks.of_one_row(rows)
 
     def differentiated(point: Vector, wanted: Array, *, scores: bool) -> PyTree:
-        source = batched_derivatives if batched() else derivatives
-        routine = source.loglik_and_scores if scores else source.loglik_and_gradient
+        name = "loglik_and_scores" if scores else "loglik_and_gradient"
+        along_rows, rows_at_once = getattr(derivatives, name), getattr(batched_derivatives, name)
         if not batched():
-            return one_kernel(routine, model, prepare, sample, blocks, point)
+            return one_kernel(along_rows, model, prepare, sample, blocks, point)
 
         def of_lane(point: Vector, sample: Sample, *more: PyTree) -> tuple[Array, ...]:
-            return routine(model, partial(_prepared, model, sample, *more), sample, point)
+            prepare = partial(_prepared, model, sample, *more)
+            if not fusing():
+                return rows_at_once(model, prepare, sample, point)
+            # A CPU takes one lane at a time and pays nothing for a loop, so the scan is quicker.
+            with batching(False):
+                return along_rows(model, prepare, sample, blocks, point)
 
         needed = (sample.weights[0] > 0) & (forward_only | (wanted == scores))
         return lane_by_lane(of_lane, needed, point, sample, frame, moments)

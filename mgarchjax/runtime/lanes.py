@@ -40,8 +40,8 @@ def batched() -> bool:
 
 
 @contextmanager
-def batching() -> Iterator[None]:
-    token = _batched.set(True)
+def batching(on: bool = True) -> Iterator[None]:
+    token = _batched.set(on)
     try:
         yield
     finally:

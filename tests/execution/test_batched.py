@@ -149,3 +149,19 @@ def test_a_device_that_is_not_there_is_refused(dollar, monkeypatch):
         mg.rolling(mg.GARCH(), dollar, window=1000, device="gpu")
     with pytest.raises(mg.InputError, match="'cpu'"):
         mg.rolling(mg.GARCH(), dollar, window=1000, device="tpu")
+
+
+@pytest.mark.slow
+def test_a_gpus_own_arithmetic_gives_the_results_of_the_chains(run_python, tmp_path):
+    """On the fast path a CPU takes the derivatives of a lane by its scan."""
+    returns = FX.iloc[:1064, :3]
+    code = (
+        "returns = mg.datasets.load('ecb_fx').iloc[:1064, :3]\n"
+        "mg.rolling(mg.DCC(), returns, window=1000, lanes=256).save(sys.argv[1])"
+    )
+    done = run_python(code, tmp_path / "run", MGARCHJAX_FUSE="0")
+    assert done.returncode == 0, done.stderr
+    lanes, chains = mg.load(tmp_path / "run"), mg.rolling(mg.DCC(), returns, window=1000)
+    assert lanes.converged.all()
+    assert_allclose(lanes.loglik, chains.loglik, atol=0.01, rtol=0)
+    assert_allclose(lanes.covariance, chains.covariance, rtol=0.01)
