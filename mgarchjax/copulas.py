@@ -1,4 +1,6 @@
-"""Copulas as laws, the Student t functions behind them, and measures of dependence in data."""
+"""Copulas as distributions, the Student t functions behind them, and measures of dependence in
+data.
+"""
 
 from mgarchjax.analysis.copula_fit import CopulaFit
 from mgarchjax.analysis.copula_table import compare_families

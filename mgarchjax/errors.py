@@ -1,5 +1,11 @@
 """The errors and warnings that the package raises."""
 
+import inspect
+import warnings
+
+# Frames of these stand between the user's line and ours.
+_GO_BETWEENS = ("mgarchjax", "functools", "contextlib")
+
 
 class InputError(ValueError):
     """Something that the caller gave cannot be used. The message names the cause."""
@@ -11,6 +17,10 @@ class DataError(InputError):
 
 class ModelError(InputError):
     """A model, a parameter value or a fitting option makes no sense."""
+
+
+class KeywordError(ModelError, TypeError):
+    """A model or function was given a keyword that it does not take."""
 
 
 class StorageError(InputError):
@@ -39,3 +49,11 @@ class InferenceWarning(MGARCHWarning):
 
 class PrecisionWarning(MGARCHWarning):
     """A pure function is running in JAX's float32, so its results differ from a fit's."""
+
+
+def warn(message: str | Warning, category: type[Warning]) -> None:
+    """Warn in the name of the user's line, however deep in the package the cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

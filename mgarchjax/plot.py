@@ -2,6 +2,9 @@
 
 Each function returns a Matplotlib figure, which a notebook shows and `savefig` writes. Where there
 are too many series to draw, it shows a summary or a subset and says which.
+
+`assets=` chooses columns by name, and `pairs=` a list of pairs. `ax=` draws on your own Axes, one
+for each panel. A single Axes gets all the lines of a plot over time, with a legend.
 """
 
 from mgarchjax.report.heavy_tails import contours, profile_path

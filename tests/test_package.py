@@ -17,7 +17,7 @@ ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 LAYERS = ["errors", "version", *re.findall(r"^\| `(\w+)/` \|", ARCHITECTURE, re.M)]
 # A public submodule sits just below the layer that it opens up.
 PUBLIC = {"datasets": "data", "copulas": "analysis", "implied": "analysis", "plot": "report"}
-PUBLIC |= {"__main__": "cli", "": "report"}
+PUBLIC |= {"__main__": "cli", "": "report", "skfolio": "analysis"}
 
 
 def name_of(source):

@@ -1,7 +1,6 @@
 """The distribution of a test's statistic, from refits to samples that obey its null."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -9,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mgarchjax.data.panel import Panel
-from mgarchjax.errors import InferenceWarning, InputError, ModelError
+from mgarchjax.errors import InferenceWarning, InputError, ModelError, warn
 from mgarchjax.estimation import origins
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.schedule import Unrelated
@@ -41,7 +40,9 @@ def null_samples(fit: Fit, null: Mapping[str, float], count: int, seed: int) -> 
     whitened = restricted._evaluate(origins.whitened_residuals)[:rows]
     whitened = whitened[np.isfinite(whitened).all(1)]
     if len(whitened) < plan.fewest_rows:
-        raise ModelError(f"The bootstrap resamples whole rows, and only {len(whitened)} are whole.")
+        raise ModelError(
+            f"The bootstrap resamples whole observations, and only {len(whitened)} are whole."
+        )
     # Under a null about the mean, their own mean is what speaks against it.
     shocks = np.random.default_rng(seed).choice(whitened - whitened.mean(0), (count, rows))
     law = restricted._law.past_the_end(exog.values)
@@ -76,5 +77,5 @@ def bootstrap_pvalue(observed: float, statistics: np.ndarray) -> float:
     if not len(kept):
         raise ModelError(f"{failures}, so there is no p-value. Test a smaller model.")
     if len(kept) < (1 - _TOLERATED_FAILURES) * len(statistics):
-        warnings.warn(f"{failures}, and were left out.", InferenceWarning, stacklevel=3)
+        warn(f"{failures}, and were left out.", InferenceWarning)
     return (1 + np.count_nonzero(kept >= observed)) / (1 + len(kept))

@@ -64,7 +64,7 @@ class ColumnRecursion(NamedTuple):
         return covariances / (kurtosis * with_variance[0] - variance**2)
 
     def _half_moments(self, power: int) -> np.ndarray:
-        """E z^(2·power) over the rises and over the falls."""
+        """E z^(2·power) over positive and over negative z."""
         return _half_moments(self.dist, self.tails, 2.0 * power)
 
     def _innovation_moment(self, power: int) -> float:
@@ -140,7 +140,7 @@ def column_recursions(source: Fit | Process) -> Iterator[ColumnRecursion]:
 
 
 def _coefficients(model: Model, theta: Params, sample: Sample) -> tuple[Array, Array, Params]:
-    """Each column's ω and its (3, lags) coefficients, and the parameters of the law."""
+    """Each column's ω and its (3, lags) coefficients, and the parameters of the distribution."""
     params = filtering.prepare(model, theta, sample)[0]
     dim = sample.returns.shape[1]
     tails = {name: theta[name] for name in model.law.parameters(dim)}

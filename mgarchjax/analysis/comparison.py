@@ -1,6 +1,5 @@
 """Rank rolling runs by their losses, and test whether the differences are real."""
 
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import pandas as pd
 
 from mgarchjax.data.panel import Table
 from mgarchjax.data.wording import label, named, quoted
-from mgarchjax.errors import DataError, InferenceWarning, InputError, MGARCHWarning
+from mgarchjax.errors import DataError, InferenceWarning, InputError, MGARCHWarning, warn
 from mgarchjax.evaluation.allocation import RULES
 from mgarchjax.evaluation.comparison import diebold_mariano, model_confidence_set
 from mgarchjax.evaluation.shortfall import RISK_LOSSES
@@ -68,8 +67,8 @@ def compare(
     Args:
         runs: Results of `mg.rolling` or `mg.baseline` for the same dates, in a list or a dict.
         loss: One of `losses_by_date`, or "FZ0" or "tick" for a portfolio's risk. By default QLIKE,
-            or LogScore if a run has Politis's law, which has no covariance.
-        horizon, realized: As for `losses_by_date`. For risk, the rows that a return sums.
+            or LogScore if a run has Politis's distribution, which has no covariance.
+        horizon, realized: As for `losses_by_date`. For risk, the periods that a return sums.
         benchmark: A run's name. By default the best run.
         size: The confidence set holds the best model with probability 1 − size.
         seed: For the confidence set, and for simulated risk.
@@ -102,12 +101,11 @@ def compare(
     }
     confidence = model_confidence_set(series, seed=seed, size=size, horizon=horizon)
     if horizon > 1 and tests and len(series) < _FEWEST_PERIODS * horizon:
-        warnings.warn(
+        warn(
             f"At horizon {horizon}, {len(series):,} dates hold too few independent periods "
             f"({len(series) // horizon}) for the tests to tell the runs apart. Use at "
             f"least {_FEWEST_PERIODS * horizon:,} dates.",
             InferenceWarning,
-            stacklevel=2,
         )
     result = result.assign(
         dm_statistic=pd.Series({name: test.statistic for name, test in tests.items()}, dtype=float),
@@ -174,12 +172,15 @@ def _fair_loss(loss: str, horizon: int, runs: Mapping[str, OutOfSample]) -> str:
     ]
     if not scales or name in (LOG_SCORE, *RISK_LOSSES):
         return name
-    fault = f"Politis's law gives {named(scales)} a dispersion, which {name} reads as a covariance"
+    fault = (
+        f"Politis's distribution gives {named(scales)} a dispersion, which {name} reads as a "
+        "covariance"
+    )
     if isinstance(loss, _Default) and horizon == 1:
-        warnings.warn(f"{fault}. So the ranking is by {LOG_SCORE}.", MGARCHWarning, stacklevel=3)
+        warn(f"{fault}. So the ranking is by {LOG_SCORE}.", MGARCHWarning)
         return LOG_SCORE
     fair = f"{LOG_SCORE}, FZ0 or tick" if horizon == 1 else "FZ0 or tick"
-    warnings.warn(f"{fault}, and so ranks too low. Rank by {fair}.", MGARCHWarning, stacklevel=3)
+    warn(f"{fault}, and so ranks too low. Rank by {fair}.", MGARCHWarning)
     return name
 
 
@@ -232,7 +233,7 @@ def _check_same_targets(names: tuple[str, str], first: OutOfSample, second: OutO
     pair = f"{quoted(names[0])} and {quoted(names[1])}"
     if first._panel.names != second._panel.names:
         raise DataError(
-            f"{pair} have different columns: {named(first._panel.names)} against "
+            f"{pair} have different assets: {named(first._panel.names)} against "
             f"{named(second._panel.names)}. Run both on the same returns."
         )
     if not first.dates.equals(second.dates):
@@ -242,7 +243,7 @@ def _check_same_targets(names: tuple[str, str], first: OutOfSample, second: OutO
         )
         raise DataError(
             f"{pair} forecast different dates: {' against '.join(spans)}. Use the same window, or "
-            "drop leading rows so that both first windows end on the same date."
+            "drop leading observations so that both first windows end on the same date."
         )
     ours, theirs = first._one_step.listed, second._one_step.listed
     if (odd := (ours != theirs).any(1) & ours.any(1) & theirs.any(1)).any():

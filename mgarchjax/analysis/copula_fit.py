@@ -1,7 +1,6 @@
 """Fit a copula alone, to the ranks of any data."""
 
 import textwrap
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from mgarchjax.data.panel import Panel, Table, as_panel, check_estimable
 from mgarchjax.data.regressors import regressors_for
 from mgarchjax.distributions import laplace
 from mgarchjax.distributions.copulas import Copula
-from mgarchjax.errors import ConvergenceWarning, DataError
+from mgarchjax.errors import ConvergenceWarning, DataError, warn
 from mgarchjax.methods.options import make_plan
 from mgarchjax.models.copula.families import family_model
 from mgarchjax.results.fit import Fit
@@ -28,7 +27,7 @@ class CopulaFit:
     _fit: Fit
 
     def __repr__(self) -> str:
-        return f"<Fit of the {self.family} copula to {self.nobs} rows: {self.status}>"
+        return f"<Fit of the {self.family} copula to {self.nobs} observations: {self.status}>"
 
     @property
     def params(self) -> pd.Series:
@@ -70,7 +69,9 @@ class CopulaFit:
         return family_model(self.family).copula(self._fit.theta, self._fit._plan.dim)
 
     def param_cov(self) -> pd.DataFrame:
-        """The covariance of the estimates. It allows for the ranks, and takes rows as i.i.d."""
+        """The covariance of the estimates. It allows for the ranks, and takes observations as
+        i.i.d.
+        """
         return self._fit.param_cov()
 
     def stderr(self) -> pd.Series:
@@ -89,7 +90,7 @@ class CopulaFit:
         ]
         return "\n".join(
             [
-                f"The {self.family} copula, on the ranks of {self.nobs} rows",
+                f"The {self.family} copula, on the ranks of {self.nobs} observations",
                 f"Log-likelihood {self.loglik:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}",
                 table.to_string(float_format="{:.6g}".format, na_rep="-"),
                 *(textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes),
@@ -98,23 +99,23 @@ class CopulaFit:
 
 
 def fit_copula(data: Table, family: str = "t") -> CopulaFit:
-    """Maximise Σ log c(uₜ), where u is each column's ranks over T + 1, with ties averaged.
+    """Maximise Σ log c(uₜ), where u is each asset's ranks over T + 1, with ties averaged.
 
     Args:
-        data: A DataFrame or array of two or more columns, such as standardised residuals.
+        data: A DataFrame or array of two or more assets, such as standardised residuals.
         family: "gaussian", "t", "clayton" or "gumbel".
     """
     family_model(family)
     result = fit_to_scores(ranked(checked_columns(data)), family)
     if not result.converged:
-        warnings.warn(f"The {family} copula: {result.status}.", ConvergenceWarning, stacklevel=2)
+        warn(f"The {family} copula: {result.status}.", ConvergenceWarning)
     return result
 
 
 def checked_columns(data: Table) -> Panel:
     panel = as_panel(data)
     if len(panel.names) < 2:
-        raise DataError("A copula joins at least two columns, and the data have one.")
+        raise DataError("A copula joins at least two assets, and the data have one.")
     check_estimable(panel, min_rows=1)
     return panel
 

@@ -30,7 +30,7 @@ def compare_families(
 ) -> pd.DataFrame:
     """One row for each kind of margin and family of copula, as in Jondeau's lecture.
 
-    Each column gets a GARCH(1,1) with a constant mean. `loglik` and `aic` are the copula's alone,
+    Each asset gets a GARCH(1,1) with a constant mean. `loglik` and `aic` are the copula's alone,
     so they compare families under one kind of margin. `parameter` is ρ or θ. The "empirical" rows
     hold the residuals' own correlation and Kendall's tau. Figures for pairs are averaged over them.
 

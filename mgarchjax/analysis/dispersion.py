@@ -9,15 +9,15 @@ from mgarchjax.results.fit import Fit
 
 
 def rolling_dispersion(fit: Fit, window: int = 250) -> np.ndarray:
-    """(T, d, d). Row t is the mean of εε′/R² over the `window` rows that end at t.
+    """(T, d, d). Entry t is the mean of εε′/R² over the `window` observations that end at t.
 
-    Rows before the first full window are NaN. The fit's estimates serve every window.
+    Entries before the first full window are NaN. The fit's estimates serve every window.
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, ScaledDispersion):
         raise ModelError(f"rolling_dispersion needs the result of mg.fit(MElAR(), …), not {fit!r}.")
     check_count("window", window, least=1)
     if window > fit.nobs:
-        raise DataError(f"window={window} is longer than the fit's {fit.nobs} rows.")
+        raise DataError(f"window={window} is longer than the fit's {fit.nobs} observations.")
     scaled = fit.residuals.to_numpy() / fit.details["generating_variable"].to_numpy()[:, None]
     sums = np.cumsum(scaled[:, :, None] * scaled[:, None, :], axis=0)
     sums[window:] = sums[window:] - sums[:-window]

@@ -16,7 +16,7 @@ def goodness_of_fit(result: Assessed, cells: int = 20) -> pd.DataFrame:
     """Pearson's and Kolmogorov and Smirnov's tests, indexed by test and series.
 
     Each residual is turned into its probability under the model, and those should be uniform.
-    On a fit's own rows both tests are conservative, as they take the estimates as known.
+    On a fit's own observations both tests are conservative, as they take the estimates as known.
 
     Args:
         result: A fit, a rolling run or a baseline.

@@ -27,7 +27,7 @@ class Process:
     Args:
         model: A model that takes nothing from a sample, so neither targeted nor asymmetric BEKK.
         theta: Arrays by name, as in `fit.theta`. Those of the mean are not needed.
-        dim: The number of columns.
+        dim: The number of assets.
     """
 
     def __init__(self, model: Model, theta: Mapping[str, ArrayLike], *, dim: int = 1) -> None:
@@ -45,7 +45,7 @@ class Process:
         self._sample = _sample_with(np.eye(dim))
 
     def __repr__(self) -> str:
-        return f"<Process of {self.model!r} for {self.dim} columns>"
+        return f"<Process of {self.model!r} for {self.dim} assets>"
 
     @cached_property
     def persistence(self) -> float:

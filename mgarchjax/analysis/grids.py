@@ -2,13 +2,12 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mgarchjax.core.contract import Model, check_model
 from mgarchjax.core.nesting import margins_of
-from mgarchjax.errors import MGARCHWarning, ModelError
+from mgarchjax.errors import MGARCHWarning, ModelError, warn
 from mgarchjax.estimation.status import some_of
 
 # A model without these orders of its own passes them on to its margins.
@@ -40,10 +39,9 @@ def expand(models: Model | Sequence[Model], grid: Mapping[str, Any] | None) -> l
         raise reason
     if refused:
         corners = [f"{type(model).__name__} with {options}" for model, options, _ in refused]
-        warnings.warn(
+        warn(
             f"The table leaves out {some_of(corners, '; ')}. {refused[0][2]}",
             MGARCHWarning,
-            stacklevel=3,
         )
     return list(built)
 

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -18,7 +17,7 @@ from mgarchjax.core import nesting
 from mgarchjax.core.nesting import MatrixLags, Shape
 from mgarchjax.core.traits import Normalised, trait
 from mgarchjax.declarations.description import check_choice, check_count
-from mgarchjax.errors import InferenceWarning, ModelError
+from mgarchjax.errors import InferenceWarning, ModelError, warn
 from mgarchjax.estimation.status import some_of
 from mgarchjax.evaluation.result import HypothesisTest
 from mgarchjax.results.fit import Fit
@@ -103,10 +102,9 @@ def _on_boundary(fit: Fit, values: np.ndarray) -> list[str]:
 
 
 def _warn_of_boundary(fault: str, statistic: str) -> None:
-    warnings.warn(
+    warn(
         f"{fault}, where the {statistic} is not χ², so the p-value is only a guide.",
         InferenceWarning,
-        stacklevel=3,
     )
 
 
@@ -167,11 +165,11 @@ def spillover_test(
     bootstrap: int = 0,
     seed: int = 0,
 ) -> HypothesisTest:
-    """A Wald test of the null that the past of one column has no direct effect on another.
+    """A Wald test of the null that the past of one asset has no direct effect on another.
 
     Args:
         fit: A fit of full BEKK or VEC for the variance, or one with a full VAR or VARMA mean.
-        source, target: The names of the two columns.
+        source, target: The names of the two assets.
         channel: Test the effect on the target's "variance", on its "mean", or on "both".
         kind, bootstrap, seed: As for `wald_test`. Under heavy tails χ² rejects a true null too
             often, which the bootstrap mends.
@@ -180,21 +178,21 @@ def spillover_test(
     _check_converged(fit, "The fit")
     cause, effect = _column(fit, source), _column(fit, target)
     if cause == effect:
-        raise ModelError(f"source and target are both {source!r}. Name two different columns.")
+        raise ModelError(f"source and target are both {source!r}. Name two different assets.")
     model, layout = fit.model, fit._plan.layout
     stems = []
     if channel != "mean":
         lags = model.lag_maps(layout.dim) if isinstance(model, MatrixLags) else {}
         if all(lag.shape < Shape.FULL for lag in lags.values()):
             raise ModelError(
-                f"In {model!r} no column drives another's variance, so there is nothing to test. "
+                f"In {model!r} no asset drives another's variance, so there is nothing to test. "
                 "Fit BEKK() or VEC()."
             )
         stems += ["A", "G", "B"]
     if channel != "variance":
         if model.mean_model.separable:
             raise ModelError(
-                f"In {model!r} no column drives another's mean. Fit it with mean=VAR(1)."
+                f"In {model!r} no asset drives another's mean. Fit it with mean=VAR(1)."
             )
         stems += ["phi", "theta"]
     places = []
@@ -214,14 +212,14 @@ def _column(fit: Fit, name: Hashable) -> int:
     for known in (list(fit._panel.columns), names):
         if name in known:
             return known.index(name)
-    raise ModelError(f"{name!r} is not a column of this fit, whose columns are {some_of(names)}.")
+    raise ModelError(f"{name!r} is not an asset of this fit, whose assets are {some_of(names)}.")
 
 
 def likelihood_ratio_test(restricted: Fit, unrestricted: Fit) -> HypothesisTest:
     """Test a model against one that contains it, by 2(ℓ₁ − ℓ₀) ~ χ².
 
-    Both must be joint fits to the same rows. The χ² law assumes that `dist` is the true law;
-    `wald_test` with robust errors does not.
+    Both must be joint fits to the same observations. The χ² distribution assumes that `dist` is the
+    true distribution; `wald_test` with robust errors does not.
     """
     for fit, role in ((restricted, "The restricted fit"), (unrestricted, "The unrestricted fit")):
         _check_converged(fit, role)
@@ -246,7 +244,8 @@ def likelihood_ratio_test(restricted: Fit, unrestricted: Fit) -> HypothesisTest:
     if gain < -NESTING_TOLERANCE and (not nested or nesting.contains_exactly(large, small, dim)):
         raise ModelError(
             f"The unrestricted fit scores {-gain:.3g} below the restricted one, so it is on a low "
-            "peak or does not contain it. mg.select starts each model from those it contains."
+            "local optimum or does not contain it. mg.select starts each model from those it "
+            "contains."
         )
     fixed = dict(zip(restricted._labels, restricted._plan.fixed, strict=True))
     values = np.array([fixed.get(label, np.nan) for label in unrestricted._labels])
@@ -276,15 +275,16 @@ def _check_maximum(fit: Fit, role: str) -> None:
         )
     if fit.nobs != fit._estimation_rows:
         raise ModelError(
-            f"{role} was updated with later rows, so its likelihood is not a maximum. Refit it."
+            f"{role} was updated with later observations, so its likelihood is not a maximum. "
+            "Refit it."
         )
 
 
 def _check_same_data(restricted: Fit, unrestricted: Fit) -> None:
     if not np.array_equal(restricted._panel.values, unrestricted._panel.values):
         raise ModelError(
-            "The two fits are to different returns. Fit both to the same rows and columns, in the "
-            "same order and units."
+            "The two fits are to different returns. Fit both to the same observations and "
+            "assets, in the same order and units."
         )
     for name, column in zip(restricted._exog.names, restricted._exog.values.T, strict=True):
         if not (column == unrestricted._exog.values.T).all(1).any():

@@ -50,8 +50,9 @@ def lyapunov_exponent(source: Source, *, steps: int = 4000, seed: int = 0) -> Ly
     """The rate γ at which the log of the covariance would grow without its intercept.
 
     GARCH is strictly stationary if and only if γ < 0 (Bougerol and Picard). For GARCH(1,1),
-    γ = E log(αz² + β), found by quadrature. Where each column follows a GARCH of its own, γ is the
-    largest of theirs. Higher orders, full BEKK and VEC are simulated on 64 paths of `steps` rows.
+    γ = E log(αz² + β), found by quadrature. Where each asset follows a GARCH of its own, γ is the
+    largest of theirs. Higher orders, full BEKK and VEC are simulated on 64 paths of `steps`
+    observations.
     """
     check_count("steps", steps, least=1)
     check_count("seed", seed)
@@ -142,7 +143,7 @@ def _growth_rates(
 
 
 def moment(source: Source, order: int) -> float | pd.Series:
-    """E εⁿ for an even order n, or infinity if it does not exist; a Series for several columns."""
+    """E εⁿ for an even order n, or infinity if it does not exist; a Series for several assets."""
     check_count("order", order, least=2)
     if order % 2:
         raise ModelError(f"order must be even, not {order}: only even moments are computed.")
@@ -153,19 +154,19 @@ def moment(source: Source, order: int) -> float | pd.Series:
 
 
 def kurtosis(source: Source) -> float | pd.Series:
-    """E ε⁴ / (E ε²)², which is 3 for a normal law, or infinity without a fourth moment."""
+    """E ε⁴ / (E ε²)², which is 3 for a normal distribution, or infinity without a fourth moment."""
     moments = [(own.even_moment(2), own.even_moment(1)) for own in _with_variance(source)]
     return _by_column(source, [m4 if math.isinf(m4) else m4 / m2**2 for m4, m2 in moments])
 
 
 def autocorrelation_of_squares(source: Source, lags: int = 20) -> pd.Series | pd.DataFrame:
-    """Corr(ε²ₜ, ε²ₜ₋ₖ) for k = 1 to `lags`; a DataFrame for several columns."""
+    """Corr(ε²ₜ, ε²ₜ₋ₖ) for k = 1 to `lags`; a DataFrame for several assets."""
     check_count("lags", lags, least=1)
     paths = [own.autocorrelations(lags) for own in _with_variance(source)]
     columns = _columns(source)
     if lacking := [str(name) for name, path in zip(columns, paths, strict=True) if path is None]:
         raise ModelError(
-            f"Column {some_of(lacking)} has no finite fourth moment at these values, so its "
+            f"Asset {some_of(lacking)} has no finite fourth moment at these values, so its "
             "squares have no autocorrelation."
         )
     table = pd.DataFrame(np.transpose(paths), pd.RangeIndex(1, lags + 1, name="lag"), columns)  # type: ignore[arg-type]
@@ -175,10 +176,10 @@ def autocorrelation_of_squares(source: Source, lags: int = 20) -> pd.Series | pd
 def _with_variance(source: Source) -> list[ColumnRecursion]:
     model = _model_of(source)
     if model.dist == "politis":
-        raise ModelError("Politis's law has no finite variance, and so no higher moments.")
+        raise ModelError("Politis's distribution has no finite variance, and so no higher moments.")
     if not follows_garch(model):
         raise ModelError(
-            f"The columns of {model!r} do not each follow a GARCH of their own, as they do in CCC, "
+            f"The assets of {model!r} do not each follow a GARCH of their own, as they do in CCC, "
             "DCC, DVEC and diagonal BEKK without variance_exog. Estimate its moments from "
             "fit.simulate."
         )
@@ -192,10 +193,11 @@ def volatility_impulse_response(
 
     Args:
         source: A fit, or a `Process`, which starts from its unconditional covariance.
-        shock: The innovation z, one number a column or a mapping by column with zero for the
+        shock: The innovation z, one number for each asset or a mapping by asset with zero for the
             rest. The residual is H^½ z, with the symmetric root. `None` is the one observed `at`.
-        horizon: How many rows to follow.
-        at: The label of the row that is shocked. `None` is the row after the sample.
+        horizon: How many steps to follow.
+        at: The label of the observation that is shocked. `None` is the observation after the
+            sample.
 
     Returns:
         An array of shape (horizon, d, d).
@@ -245,14 +247,14 @@ def _innovation(source: Source, shock: Shock) -> np.ndarray:
     if isinstance(shock, Mapping | pd.Series):
         given = dict(shock)
         if unknown := [repr(name) for name in given if name not in columns]:
-            raise ModelError(f"shock names {some_of(unknown)}, which is not one of the columns.")
+            raise ModelError(f"shock names {some_of(unknown)}, which is not one of the assets.")
         shock = [given.get(name, 0.0) for name in columns]
     try:
         innovation = np.atleast_1d(np.asarray(shock, float))
     except (TypeError, ValueError):
         innovation = np.zeros(0)
     if innovation.shape != (len(columns),) or not np.isfinite(innovation).all():
-        raise ModelError(f"shock must be {len(columns)} finite numbers, one a column.")
+        raise ModelError(f"shock must be {len(columns)} finite numbers, one for each asset.")
     return innovation
 
 
@@ -264,7 +266,7 @@ def _row_at(fit: Fit, label: Hashable) -> int:
         rows = np.zeros(0, int)
     if len(rows) != 1:
         raise ModelError(
-            f"at={label!r} must label one row of the sample, which runs from {index[0]} to "
+            f"at={label!r} must label one observation of the sample, which runs from {index[0]} to "
             f"{index[-1]}."
         )
     return int(rows[0])

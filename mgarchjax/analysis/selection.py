@@ -1,6 +1,5 @@
 """Compare models by AIC and BIC, fitting each from the estimates of those that it contains."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
@@ -20,7 +19,7 @@ from mgarchjax.data.panel import Missing, Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors
 from mgarchjax.declarations.description import check_choice
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.errors import ConvergenceWarning, ModelError
+from mgarchjax.errors import ConvergenceWarning, ModelError, warn
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import some_of
@@ -65,7 +64,7 @@ def select(
     criterion: str = "bic",
     progress: bool | None = None,
 ) -> Selection:
-    """Fit several models to the same rows, and rank them.
+    """Fit several models to the same observations, and rank them.
 
     Args:
         models: One model or a list.
@@ -93,13 +92,12 @@ def select(
     with progress_bar("Fitting", len(plans), progress) as advance:
         fits = {repr(fit.model): fit for fit in _fit_in_order(plans, panel, regressors, advance)}
     if failed := [text for text, fit in fits.items() if not fit.converged]:
-        warnings.warn(
+        warn(
             f"{some_of(failed, '; ')} did not converge. The table's status says why.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     flaws = {flaw.text: flaw for fit in fits.values() for flaw in fit._flaws}
-    warn_of_flaws("Some of the fits (see status) are", list(flaws.values()), stacklevel=2)
+    warn_of_flaws("Some of the fits (see status) are", list(flaws.values()))
     rows = pd.DataFrame(
         [[getattr(fit, column) for column in _COLUMNS] for fit in fits.values()],
         index=pd.Index(fits, name="model"),
@@ -202,7 +200,7 @@ def _starts(plan: Plan, small: Fit, units: np.ndarray) -> Iterator[np.ndarray]:
             name == "C" or trait(plan.model, Guarantees).always_definite
         )
     at_saddle &= np.abs(start) < _NUDGE / 3 * units
-    # The signs within a root choose between peaks.
+    # The signs within a root choose between local optima.
     signs = np.random.default_rng(0).choice([-1, 1], (_NUDGED_STARTS, len(start)))
     signs[0] = 1
     for nudge in np.unique(signs * at_saddle, axis=0) if at_saddle.any() else ():

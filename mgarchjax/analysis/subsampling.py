@@ -1,6 +1,5 @@
 """Confidence intervals and tests from refits on blocks of consecutive rows."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -13,7 +12,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Table
 from mgarchjax.data.regressors import ByAsset
 from mgarchjax.declarations.description import check_count
-from mgarchjax.errors import ConvergenceWarning, DataError, ModelError
+from mgarchjax.errors import ConvergenceWarning, DataError, ModelError, warn
 from mgarchjax.estimation.estimator import estimate
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
@@ -56,16 +55,17 @@ def subsample(
     variance_exog: ByAsset | None = None,
     correlation_exog: Table | None = None,
 ) -> Subsampling:
-    """Fit all n rows, then every block of b rows, for inference that assumes no limit law or rate.
+    """Fit all n observations, then every block of b observations, for inference that assumes no
+    limit distribution or rate.
 
-    The law of n^β (θ̂ − θ) is estimated by that of b^β (θ̂_block − θ̂) / √(1 − b/n) over the blocks.
-    The arguments from `method` on are those of `fit`.
+    The distribution of n^β (θ̂ − θ) is estimated by that of b^β (θ̂_block − θ̂) / √(1 − b/n) over
+    the blocks. The arguments from `method` on are those of `fit`.
 
     Args:
         block: The b behind the intervals and tests. `None` is 1.5 n^(2/3).
         sizes: Other block sizes, from which with `block` the rate is estimated. `None` is half
             and twice `block`.
-        step: The rows between the starts of two blocks. `None` is n/128.
+        step: The observations between the starts of two blocks. `None` is n/128.
         rate: β, if it is known: 0.5 for the usual √n. `None` estimates it for each parameter.
     """
     _check_options(block, step, rate, sizes)
@@ -112,9 +112,9 @@ def _checked_sizes(whole: Fit, sizes: Sequence[int], estimates_rate: bool) -> li
     for size in chosen:
         if not fewest <= size <= most:
             raise DataError(
-                f"Blocks of {size} rows cannot be used: {whole.model!r} needs at least {fewest}, "
-                f"and a block may hold at most half of the {whole.nobs} rows. Choose block and "
-                "sizes between these, or use more rows."
+                f"Blocks of {size} observations cannot be used: {whole.model!r} needs at least "
+                f"{fewest}, and a block may hold at most half of the {whole.nobs} observations. "
+                "Choose block and sizes between these, or use more observations."
             )
     if estimates_rate and chosen[-1] < 1.5 * chosen[0]:
         raise ModelError(
@@ -131,8 +131,8 @@ def _refit(whole: Fit, sizes: list[int], step: int) -> Blocks:
     ]
     if len(schedules[-1].ends) < Subsampling.FEWEST_BLOCKS:
         raise ModelError(
-            f"step={step} leaves {len(schedules[-1].ends)} blocks of {sizes[-1]} rows, and at "
-            f"least {Subsampling.FEWEST_BLOCKS} are needed. Use a smaller step."
+            f"step={step} leaves {len(schedules[-1].ends)} blocks of {sizes[-1]} observations, "
+            f"and at least {Subsampling.FEWEST_BLOCKS} are needed. Use a smaller step."
         )
     data = (whole._panel.values, whole._exog.values)
     pieces = [each.cut(*data, range(each.refits)) for each in schedules]
@@ -149,10 +149,12 @@ def _report_failures(result: Subsampling) -> None:
         return
     size, end = failures.index[0]
     story = (
-        f"{len(failures)} of {len(result.estimates)} blocks failed. The first, of {size} rows "
-        f"ending at {end}, is {failures.iloc[0]}."
+        f"{len(failures)} of {len(result.estimates)} blocks failed. The first, of {size} "
+        f"observations ending at {end}, is {failures.iloc[0]}."
     )
     usable = result.converged.groupby(level="size").sum()
     if usable.min() < Subsampling.FEWEST_BLOCKS:
-        raise DataError(f"{story} Too few of {usable.idxmin()} rows are left. Use longer blocks.")
-    warnings.warn(f"{story} They are left out; see .failures.", ConvergenceWarning, stacklevel=3)
+        raise DataError(
+            f"{story} Too few of {usable.idxmin()} observations are left. Use longer blocks."
+        )
+    warn(f"{story} They are left out; see .failures.", ConvergenceWarning)

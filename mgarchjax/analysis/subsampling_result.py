@@ -23,7 +23,7 @@ _RATE_QUANTILES = np.linspace(0.5, 0.9, 9)
 
 
 class Blocks(NamedTuple):
-    """For each block: its rows, one past its last row, and its estimates."""
+    """For each block: its size, one past its last position, and its estimates."""
 
     sizes: np.ndarray
     ends: np.ndarray
@@ -53,7 +53,7 @@ class Subsampling:
     A fixed parameter has NaN for its rate, its interval and its p-value.
 
     Attributes:
-        fit: The fit to all the rows.
+        fit: The fit to all the observations.
         block: The size of the blocks behind the intervals and tests.
     """
 
@@ -87,7 +87,7 @@ class Subsampling:
 
     @property
     def rate(self) -> pd.Series:
-        """For each parameter, the β for which n^β (θ̂ − θ) has a limit law."""
+        """For each parameter, the β for which n^β (θ̂ − θ) has a limit distribution."""
         rates = estimate_rates(self._deviations) if self._given_rate is None else self._given_rate
         free = np.isnan(self.fit._plan.fixed)
         return pd.Series(np.where(free, rates, np.nan), self.fit.params.index, name="rate")
@@ -141,13 +141,13 @@ class Subsampling:
         sizes = ", ".join(map(str, self._deviations))
         notes = [
             f"Symmetric {100 * level:g}% intervals and tests against zero, from "
-            f"{len(self._errors)} blocks of {self.block} of the {fit.nobs} rows. No p-value can be "
-            f"below {1 / (1 + len(self._errors)):.2g}.",
-            f"Rates are estimated from blocks of {sizes} rows, and kept between {SLOWEST_RATE} and "
-            f"{FASTEST_RATE}."
+            f"{len(self._errors)} blocks of {self.block} of the {fit.nobs} observations. No "
+            f"p-value can be below {1 / (1 + len(self._errors)):.2g}.",
+            f"Rates are estimated from blocks of {sizes} observations, and kept between "
+            f"{SLOWEST_RATE} and {FASTEST_RATE}."
             if self._given_rate is None
             else "The rate was given.",
-            f"Status on all the rows: {fit.status}.",
+            f"Status on all the observations: {fit.status}.",
         ]
         if status.binding_limits(plan.layout, fit._estimates, plan.fixed).any():
             notes.append("Intervals for parameters on or near a bound are in doubt.")
@@ -177,5 +177,5 @@ class Subsampling:
 
     @cached_property
     def _errors(self) -> np.ndarray:
-        """Draws from the estimated law of θ̂ − θ, one a block."""
+        """Draws from the estimated distribution of θ̂ − θ, one a block."""
         return self._deviations[self.block] * (self.block / self.fit.nobs) ** self.rate.to_numpy()

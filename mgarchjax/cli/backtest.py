@@ -272,8 +272,8 @@ def _check_question(question: RiskQuestion, returns: pd.DataFrame, schedule: Sch
         fixed_holdings(question.weights, returns.columns)
     if schedule.targets < 2 * question.horizon:
         raise InputError(
-            f"Tests of risk need two periods, so {2 * question.horizon:,} rows after the first "
-            f"window, not {schedule.targets:,}. Shorten --window or --risk-horizon."
+            f"Tests of risk need two periods, so {2 * question.horizon:,} observations after the "
+            f"first window, not {schedule.targets:,}. Shorten --window or --risk-horizon."
         )
     if question.method == "historical":
         check_sample_size(min(question.levels), schedule.window)
@@ -285,4 +285,4 @@ def _describe(schedule: Schedule) -> str:
     kind = "An expanding window, from" if schedule.expanding else "A moving window of"
     every = "row" if schedule.step == 1 else counted(schedule.step, "row")
     refits = counted(schedule.ends, "refit")
-    return f"{kind} {schedule.window:,} rows, refitted every {every}: {refits} a model"
+    return f"{kind} {schedule.window:,} observations, refitted every {every}: {refits} a model"

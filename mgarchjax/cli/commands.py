@@ -19,7 +19,7 @@ from mgarchjax.version import __version__
 
 # "\b" keeps the lines as they are.
 _MODELS = """\b
-Models. Add -t, -skew-t, -ged or -politis to a name for its law, as in dcc-t.
+Models. Add -t, -skew-t, -ged or -politis to a name for its distribution, as in dcc-t.
   one series   garch, arch, gjr, egarch, aparch
   correlation  ccc, diagonal-ccc, dcc, adcc, cdcc, dcc-tt (dcc-t with t margins),
                deco
@@ -97,7 +97,7 @@ def backtest(
         str | None, flag("Test against this model. By default the best.", metavar="NAME")
     ] = None,
     risk_horizon: Annotated[
-        int, flag("Give the risk of the sum of this many rows.", min=1, metavar="N")
+        int, flag("Give the risk of the sum of this many returns.", min=1, metavar="N")
     ] = 1,
     seed: Seed = 0,
 ) -> None:
@@ -117,7 +117,7 @@ def forecast(
     risk: Risk,
     output: Output,
     source: Input,
-    horizon: Annotated[int, flag("How many rows ahead.", min=1, metavar="N")] = 10,
+    horizon: Annotated[int, flag("How many steps ahead.", min=1, metavar="N")] = 10,
     seed: Seed = 0,
     load: Load = None,
 ) -> None:
@@ -135,7 +135,7 @@ def simulate(
     models: Models,
     output: Output,
     source: Input,
-    horizon: Annotated[int, flag("How many rows to draw.", min=1, metavar="N")] = 250,
+    horizon: Annotated[int, flag("How many observations to draw.", min=1, metavar="N")] = 250,
     paths: Annotated[int, flag("How many paths.", min=1, metavar="N")] = 1,
     seed: Seed = 0,
     load: Load = None,
@@ -155,7 +155,7 @@ def select(
     source: Input,
     criterion: Annotated[Literal["bic", "aic"], flag("What to rank by.")] = "bic",
 ) -> None:
-    """Rank models, orders and laws by their fit to the sample."""
+    """Rank models, orders and distributions by their fit to the sample."""
     from mgarchjax.cli import results, selection
 
     results.prepare(output)

@@ -59,7 +59,9 @@ def run(arguments: Sequence[str]) -> int:
         # XLA raises either of the last two, and only its text tells the cause.
         if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
             raise
-        return _failed("There is not enough memory. Use fewer columns, rows, steps or paths.")
+        return _failed(
+            "There is not enough memory. Use fewer assets, observations, steps or paths."
+        )
     return status or 0
 
 

@@ -124,7 +124,7 @@ def _margins(name: str | None, given: dict[str, Any]) -> Model:
 
 
 def _split(name: str) -> tuple[str, str | None]:
-    """A name such as "dcc-t" as its model and its law."""
+    """A name such as "dcc-t" as its model and its distribution."""
     splits = ((name.removesuffix(f"-{dist}"), dist) for dist in DISTS if name.endswith(f"-{dist}"))
     return next(((stem, dist) for stem, dist in splits if stem in MODELS), (name, None))
 

@@ -20,7 +20,7 @@ Seed = Annotated[int, flag("The seed of everything random.", min=0, metavar="N")
 Load = Annotated[
     Path | None,
     flag(
-        "Use a saved fit or run. With a longer FILE, take it on through the new rows.",
+        "Use a saved fit or run. With a longer FILE, take it on through the new observations.",
         metavar="SAVED",
     ),
 ]
@@ -55,12 +55,12 @@ class Models:
         str | None, flag(f"{', '.join(MARGINS)}. By default garch.", metavar="NAME")
     ] = None
     blocks: Annotated[
-        str | None, flag("For deco, each column's block, as in banks,banks,oil.", metavar="LIST")
+        str | None, flag("For deco, each asset's block, as in banks,banks,oil.", metavar="LIST")
     ] = None
     margin_p: Annotated[int | None, flag("The margins' lags of the shocks.", metavar="N")] = None
     margin_q: Annotated[int | None, flag("The margins' lags of the variance.", metavar="N")] = None
     margin_dist: Annotated[
-        Literal["normal", "t", "skew-t", "ged"] | None, flag("The margins' law.")
+        Literal["normal", "t", "skew-t", "ged"] | None, flag("The margins' distribution.")
     ] = None
     mean: Annotated[
         str | None, flag(f"{', '.join(MEANS)}. By default constant.", metavar="NAME")
@@ -96,7 +96,7 @@ class Risk:
     ] = None
     risk_method: Annotated[
         Literal["model", "historical"],
-        flag("The model's own law, or filtered historical simulation."),
+        flag("The model's own distribution, or filtered historical simulation."),
     ] = "model"
     draws: Annotated[
         int, flag("Simulated paths, where risk has no closed form.", min=1, metavar="N")
@@ -117,13 +117,17 @@ class Windows:
 
     window: Annotated[
         int | None,
-        flag("Rows in a window. By default 1000, or half a short sample.", min=1, metavar="N"),
+        flag(
+            "Observations in a window. By default 1000, or half a short sample.", min=1, metavar="N"
+        ),
     ] = None
-    step: Annotated[int, flag("Rows between refits.", min=1, metavar="N")] = 1
+    step: Annotated[int, flag("Observations between refits.", min=1, metavar="N")] = 1
     horizon: Annotated[
-        int, flag("Score the forecasts made this many rows ahead.", min=1, metavar="N")
+        int, flag("Score the forecasts made this many steps ahead.", min=1, metavar="N")
     ] = 1
-    expanding: Annotated[bool, flag("Start every window at the first row.", "--expanding")] = False
+    expanding: Annotated[
+        bool, flag("Start every window at the first observation.", "--expanding")
+    ] = False
     universe: Annotated[
         str | None,
         flag(

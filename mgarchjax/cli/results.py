@@ -11,7 +11,7 @@ import pandas as pd
 import mgarchjax as mg
 from mgarchjax.cli.options import Output
 from mgarchjax.cli.terminal import note, show
-from mgarchjax.errors import InputError
+from mgarchjax.errors import InputError, warn
 from mgarchjax.report.tables import as_json, write_csv
 
 
@@ -54,4 +54,4 @@ def drawing() -> Iterator[None]:
     for each in caught:
         missing = str(each.message).startswith("Glyph ")
         message = "The plots' font lacks some characters of the columns' names."
-        warnings.warn(message if missing else each.message, mg.MGARCHWarning, stacklevel=1)
+        warn(message if missing else each.message, mg.MGARCHWarning)

@@ -30,7 +30,7 @@ def select(source: Input, flags: Models, criterion: str, output: Output) -> None
     table.index = pd.Index(
         [names[with_inputs(ranked.fits[row].model, Inputs())] for row in ranked.index], name="model"
     )
-    title = f"Ranking by {criterion.upper()}, on {len(returns):,} rows. Smaller is better."
+    title = f"Ranking by {criterion.upper()}, on {len(returns):,} observations. Smaller is better."
     text = f"{title}\n{as_text(table.drop(columns=['description', 'status']))}"
     about = {"columns": list(map(str, returns.columns)), "nobs": len(returns)}
     deliver(

@@ -35,7 +35,10 @@ def forecast(fit: Fit, later: Ahead, question: RiskQuestion, output: Output) -> 
     ahead, risk = fit.forecast(horizon, **later(horizon)), question.ahead(fit, later)
     names, steps = fit._panel.names, risk.index[:horizon]
     if fit.model.dist == "politis":
-        note("Politis's law has no finite variance: these are scales and dispersion matrices.")
+        note(
+            "Politis's distribution has no finite variance: these are scales and dispersion "
+            "matrices."
+        )
 
     def by_step(title: str, values: np.ndarray) -> str:
         table = pd.DataFrame(values, steps, names)

@@ -31,11 +31,11 @@ class Model(Description):
 
     A new model needs `parameters` and `step`; every other method has a default. The `params` that
     the methods receive is one dictionary: the parameters by name, then `moments`, then `derive`.
-    The parameters of the mean and of the law are added by the engine.
+    The parameters of the mean and of the distribution are added by the engine.
 
     Attributes:
         mean: "constant", "zero", or a mean object such as `VAR(1)`.
-        dist: The law of the innovations.
+        dist: The distribution of the innovations.
         init: "sample" starts from `initial_state`; "presample" takes one expected step from it.
     """
 
@@ -70,7 +70,7 @@ class Model(Description):
 
     @abc.abstractmethod
     def parameters(self, dim: int) -> dict[str, Parameter]:
-        """The parameters of the recursion, for `dim` columns, in the order of their labels."""
+        """The parameters of the recursion, for `dim` assets, in the order of their labels."""
 
     def constraints(self, dim: int) -> list[Constraint]:
         """Linear constraints on parameters that have no unit."""
@@ -99,23 +99,25 @@ class Model(Description):
         return {"S": linalg.second_moment(residuals, weights)}
 
     def derive(self, params: Params) -> Params:
-        """Values that are the same for every row, such as CC′, so that they are computed once."""
+        """Values that are the same for every observation, such as CC′, so that they are computed
+        once.
+        """
         return {}
 
     def initial_state(self, params: Params) -> State:
-        """The state before the first row: any pytree of float arrays."""
+        """The state before the first observation: any pytree of float arrays."""
         return params["S"]
 
     @abc.abstractmethod
     def step(self, params: Params, state: State, shock: Vector) -> State:
-        """The state after a row whose residual is `shock`."""
+        """The state after an observation whose residual is `shock`."""
 
     def covariance(self, params: Params, state: State) -> Matrix:
-        """The covariance of the next row."""
+        """The covariance of the next observation."""
         return state
 
     def expected_step(self, params: Params, state: State) -> State:
-        """The state after a row that has not been seen, for forecasts.
+        """The state after an observation that has not been seen, for forecasts.
 
         The default averages `step` over 2d shocks with the right covariance, which is exact for a
         recursion that is linear in εε′.
@@ -128,15 +130,15 @@ class Model(Description):
     # The density of a row.
 
     def log_density(self, params: Params, state: State, shock: Vector) -> Scalar:
-        """The row's log-density, less `log_constant`."""
+        """The observation's log-density, less `log_constant`."""
         return self.law.log_density(params, self.covariance(params, state), shock)
 
     def log_constant(self, params: Params, dim: int) -> Scalar | float:
-        """The part of the log-density that is the same for every row."""
+        """The part of the log-density that is the same for every observation."""
         return self.law.log_constant(params, dim)
 
     def draw(self, params: Params, state: State, key: PRNGKeyArray) -> Vector:
-        """A shock from the next row's law."""
+        """A shock from the next observation's distribution."""
         root = linalg.cholesky(self.covariance(params, state))
         return linalg.matvec(root, self.law.draw(params, key, len(root)))
 
@@ -148,7 +150,9 @@ class Model(Description):
     # What the estimates imply.
 
     def details(self, params: Params, state: State, shock: Vector) -> dict[str, Array]:
-        """More paths for `Fit.details`, by name: for this row, one number or one a column."""
+        """More paths for `Fit.details`, by name: for this observation, one number or one for each
+        asset.
+        """
         return {}
 
     def persistence(self, params: Params) -> Scalar | None:
@@ -181,9 +185,9 @@ def own_parameters(model: Model, dim: int) -> dict[str, Parameter]:
 def check_size(model: Model, dim: int, count: int) -> None:
     if count > MOST_PARAMETERS:
         raise ModelError(
-            f"{model!r} on {dim} columns has {count:,} parameters to optimise at once, and the "
-            f"limit is {MOST_PARAMETERS:,}. Use DCC(), which fits the columns one at a time, or "
-            "BEKK(kind='scalar', targeting=True); for hundreds of columns, add method='composite'."
+            f"{model!r} on {dim} assets has {count:,} parameters to optimise at once, and the "
+            f"limit is {MOST_PARAMETERS:,}. Use DCC(), which fits the assets one at a time, or "
+            "BEKK(kind='scalar', targeting=True); for hundreds of assets, add method='composite'."
         )
 
 

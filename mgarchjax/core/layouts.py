@@ -1,4 +1,4 @@
-"""A model's full parameter vector: the mean, the regressors, the recursion, then the law."""
+"""A model's parameter vector: the mean, the regressors, the recursion, the distribution."""
 
 from collections import Counter
 from functools import lru_cache
@@ -31,8 +31,8 @@ def layout_of(model: Model, dim: int, regressors: int = 0) -> Layout:
     names = Counter(name for group in groups for name in group)
     if repeated := [name for name, count in names.items() if count > 1]:
         raise ModelError(
-            f"{type(model).__name__} names a parameter {repeated.pop()!r}, as its mean or its law "
-            "does. Choose another name."
+            f"{type(model).__name__} names a parameter {repeated.pop()!r}, as its mean or its "
+            "distribution does. Choose another name."
         )
     parameters = {name: parameter for group in groups for name, parameter in group.items()}
     return Layout(parameters, model.constraints(dim), dim)

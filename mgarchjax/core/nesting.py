@@ -73,7 +73,7 @@ def contains(large: Model, small: Model, dim: int) -> bool:
 def contains_exactly(large: Model, small: Model, dim: int) -> bool:
     """Whether `large` can match every likelihood of `small`.
 
-    The t law only comes near the normal, as `nu` is bounded, and DCC only near CCC, as its
+    The t distribution only comes near the normal, as `nu` is bounded, and DCC only near CCC, as its
     constant correlation is a target and not a parameter.
     """
     limit = small.dist in LAWS[large.dist].limits or trait(large, Limits).tends_to(small)

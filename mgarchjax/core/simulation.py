@@ -23,12 +23,14 @@ Observer = Callable[[Model, Params, State], PyTree]
 #: From the regressors of the rows ahead and a path's noise to its returns, and what was recorded.
 PathMaker = Callable[[Model, Origin, Rows, PyTree, Observer], tuple[Rows, PyTree]]
 
-# Between them these decide the law of a path.
+# Between them these decide the distribution of a path.
 _LAW_OF_A_PATH = frozenset({"step", "draw", "covariance", "variances", "observation", "law"})
 
 
 class WholePaths(abc.ABC):
-    """A cheaper way to a path of shocks than `draw` and `step` in turns, with the same law."""
+    """A cheaper way to a path of shocks than `draw` and `step` in turns, with the same
+    distribution.
+    """
 
     @abc.abstractmethod
     def path_width(self, dim: int, steps: int) -> int | None:
@@ -38,11 +40,13 @@ class WholePaths(abc.ABC):
     def path_shocks(
         self, params: Params, state: State, innovations: Float[Array, "steps width"]
     ) -> Rows:
-        """Each row of `innovations` is one draw from the normal or t law, for H = I."""
+        """Each row of `innovations` is one draw from the normal or t distribution, for H = I."""
 
 
 def has_whole_paths(model: object) -> TypeGuard[WholePaths]:
-    """A subclass that changes the law of a path loses the shortcut, which knows nothing of it."""
+    """A subclass that changes the distribution of a path loses the shortcut, which knows nothing of
+    it.
+    """
     for kind in type(model).__mro__:
         if "path_shocks" in vars(kind):
             return isinstance(model, WholePaths)

@@ -82,7 +82,9 @@ class SearchHints:
 
     @property
     def cusps_with_mean(self) -> bool:
-        """Whether its slope may be infinite where a residual is zero. A peak can be such a cusp."""
+        """Whether its slope may be infinite where a residual is zero. A local optimum can be such a
+        cusp.
+        """
         return False
 
     @property

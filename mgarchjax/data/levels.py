@@ -1,12 +1,11 @@
 """Telling prices from returns, whatever their units."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mgarchjax.data.wording import named
-from mgarchjax.errors import DataError, DataWarning
+from mgarchjax.errors import DataError, DataWarning, warn
 
 # Not 1: a few prices at or below zero are faults in a price series, not a sign of returns.
 _POSITIVE_SHARE = 0.95
@@ -67,11 +66,10 @@ def check_later_returns(known: np.ndarray, later: np.ndarray, names: Sequence[st
         )
     refuse_prices(prices)
     if far_up:
-        warnings.warn(
+        warn(
             f"The new values of {named(far_up)} are over {_FAR_UP} standard deviations up, and "
             "were taken as returns. If they are prices, or in another unit, convert them first.",
             DataWarning,
-            stacklevel=4,
         )
 
 

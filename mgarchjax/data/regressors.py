@@ -1,6 +1,5 @@
 """Check regressors against the returns that they go with."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -10,7 +9,7 @@ import pandas as pd
 
 from mgarchjax.data.panel import Panel, Table, as_panel
 from mgarchjax.data.wording import label, named, quoted
-from mgarchjax.errors import DataError, DataWarning
+from mgarchjax.errors import DataError, DataWarning, warn
 
 #: One table for all the assets, or a table for each of some of them, by name.
 ByAsset: TypeAlias = Table | Mapping[Hashable, Table]
@@ -150,12 +149,11 @@ def warn_of_constant_regressors(exog: Regressors, firsts: np.ndarray, ends: np.n
         changes = np.cumsum(np.diff(values, prepend=values[0]) != 0)
         constant = changes[ends - 1] == changes[firsts]
         if constant.any() and use.keyword != "exog":
-            warnings.warn(
+            warn(
                 f"The regressor {quoted(name)} is constant in {constant.sum()} of {len(ends)} "
                 f"windows, the first ending at {label(exog.index[ends[constant][0] - 1])}. Its "
                 "effect cannot be estimated there, and is set to zero.",
                 DataWarning,
-                stacklevel=4,
             )
 
 

@@ -1,6 +1,5 @@
 """Which assets each window of a rolling run takes, from what was known at its end."""
 
-import warnings
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -16,7 +15,7 @@ from mgarchjax.data.panel import (
     pairwise_correlations,
 )
 from mgarchjax.data.wording import label, listed, named, quoted
-from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.errors import DataError, DataWarning, InputError, warn
 
 Choice: TypeAlias = Literal["listed"] | pd.DataFrame | None
 
@@ -121,7 +120,5 @@ def members_of(panel: Panel, firsts: np.ndarray, ends: np.ndarray) -> np.ndarray
                 chosen[later] = False
                 reasons[f"{panel.names[later]} (nearly the same as {panel.names[earlier]})"] = None
     if reasons:
-        warnings.warn(
-            f"Some windows leave out {listed(reasons)}. See .universe.", DataWarning, stacklevel=3
-        )
+        warn(f"Some windows leave out {listed(reasons)}. See .universe.", DataWarning)
     return members

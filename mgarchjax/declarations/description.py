@@ -1,14 +1,15 @@
-"""The base of models, means and laws: immutable, comparable, and free of data."""
+"""The base of models, means and distributions: immutable, comparable, and free of data."""
 
 import dataclasses
 from collections.abc import Collection, Hashable
 from functools import cache
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
+from mgarchjax.declarations.keywords import check_keywords
 from mgarchjax.errors import ModelError
 from mgarchjax.runtime.folders import is_ours
 from mgarchjax.runtime.revisions import Revisable
@@ -44,6 +45,12 @@ class Description(Revisable):
 
     #: The fields that the engine may set otherwise in a copy, as it does in a margin.
     _overridden: ClassVar[tuple[str, ...]] = ()
+
+    if not TYPE_CHECKING:  # A type checker must go on reading the keywords from the fields.
+
+        def __new__(cls, *args: object, **keywords: object) -> "Description":
+            check_keywords(cls.__name__, cls.__init__, keywords)
+            return super().__new__(cls, *args, **keywords)
 
     def __check_init__(self) -> None:
         _check_orders(self)

@@ -1,1 +1,1 @@
-"""Innovation laws and copulas."""
+"""Innovation distributions and copulas."""

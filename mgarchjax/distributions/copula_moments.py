@@ -20,7 +20,7 @@ from mgarchjax.numerics.student import t_logcdf, t_to_laplace
 
 _HERMITE_NODES = 48
 _POWERS = 24
-# The logarithm of the t law's common scale, in standard deviations.
+# The logarithm of the t distribution's common scale, in standard deviations.
 _LOG_SCALES = np.linspace(-32, 7, 40)
 _NORMAL_SCORES = np.linspace(-8, 8, 129)
 

@@ -36,7 +36,7 @@ def _checked_dim(dim: int) -> int:
 
 
 class Copula(eqx.Module):
-    """The joint law of `dim` uniform variables.
+    """The joint distribution of `dim` uniform variables.
 
     `kendall_tau` and `tail_dependence` describe pairs. They give one number in two dimensions or
     where all pairs are alike, and a (d, d) matrix otherwise.
@@ -143,7 +143,9 @@ class GaussianCopula(_EllipticalCopula):
 
 
 class StudentCopula(_EllipticalCopula):
-    """The copula of the multivariate t law with correlation R and `nu` ≥ 1 degrees of freedom."""
+    """The copula of the multivariate t distribution with correlation R and `nu` ≥ 1 degrees of
+    freedom.
+    """
 
     nu: Array
 

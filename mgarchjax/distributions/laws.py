@@ -13,7 +13,7 @@ from mgarchjax.numerics.linalg import Scalar, Vector
 
 
 class PolitisLaw(Law):
-    """Politis's law for one column. H is a squared scale, since the variance is infinite."""
+    """Politis's, for one asset. H is a squared scale, since the variance is infinite."""
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         return {"a0": Parameter("column", start=0.05, lower=0.0, upper=5.0, spread=0.03)}
@@ -31,8 +31,8 @@ class PolitisLaw(Law):
 
     def notes(self, theta: Params) -> list[str]:
         return [
-            "Politis's law has no finite variance: covariance holds the dispersion matrix, and "
-            "volatility the scale.",
+            "Politis's distribution has no finite variance: covariance holds the dispersion "
+            "matrix, and volatility the scale.",
             "Without fourth moments the estimates may converge slowly, so these standard errors "
             "are in doubt. mg.subsample gives intervals that do not assume a rate.",
         ]

@@ -1,4 +1,5 @@
-"""What the public laws share: checks of their arguments, and algebra on one correlation matrix.
+"""What the public distributions share: checks of their arguments, and algebra on one correlation
+matrix.
 
 Shapes are always checked. Values are checked when they are concrete, so not under `jit`.
 """
@@ -76,7 +77,7 @@ def checked_correlation(value: ArrayLike) -> Float[Array, "d d"]:
 
 
 def checked_rows(values: ArrayLike, dim: int) -> Float[Array, "... d"]:
-    """Points of a law in `dim` dimensions, with the coordinates on the last axis."""
+    """Points of a distribution in `dim` dimensions, with the coordinates on the last axis."""
     rows = as_floats(values)
     if rows.shape[-1:] != (dim,):
         raise DataError(f"Each row must have {dim} entries, but the array has shape {rows.shape}.")

@@ -1,14 +1,15 @@
 """The score of the Pearson system, for the estimator of Magdalinos and Mitsopoulos.
 
-A Pearson law with mean 0, variance 1, skewness γ₁ and excess kurtosis γ₂ has the score
+A Pearson distribution with mean 0, variance 1, skewness γ₁ and excess kurtosis γ₂ has the score
 
     η(u) = d log f / du = −(b₁ + A u) / (b₀ + b₁u + b₂u²),
 
     b₀ = 4(γ₂ + 3) − 3γ₁²,  b₁ = γ₁(γ₂ + 6),  b₂ = 2γ₂ − 3γ₁²,  A = 2(5γ₂ − 6γ₁² + 6).
 
 This is their equation (14), but for the sign of 6γ₁², which is misprinted there. A real root of
-the denominator is an end of the law's support. With estimated moments it often falls among the
-residuals, where η is unbounded and then has the wrong sign. `residual_scores` guards against that.
+the denominator is an end of the distribution's support. With estimated moments it often falls among
+the residuals, where η is unbounded and then has the wrong sign. `residual_scores` guards against
+that.
 """
 
 import functools
@@ -41,7 +42,7 @@ class ResidualScores(NamedTuple):
 
 
 def _coefficients(skewness: ArrayLike, excess_kurtosis: ArrayLike) -> tuple[Array, Array, Array]:
-    """b₁, b₂ and A, each over b₀, which is positive for every law."""
+    """b₁, b₂ and A, each over b₀, which is positive for every distribution."""
     g1, g2 = jnp.asarray(skewness), jnp.asarray(excess_kurtosis)
     b0 = 4 * (g2 + 3) - 3 * g1**2
     return g1 * (g2 + 6) / b0, (2 * g2 - 3 * g1**2) / b0, 2 * (5 * g2 - 6 * g1**2 + 6) / b0
@@ -65,7 +66,8 @@ def poles(skewness: ArrayLike, excess_kurtosis: ArrayLike) -> Float[Array, "... 
     """The real roots of η's denominator in rising order, then NaN for each that is missing."""
     linear, square, _ = _coefficients(skewness, excess_kurtosis)
     discriminant = linear**2 - 4 * square
-    # This form of the roots holds through b₂ = 0, the gamma laws, where one goes to infinity.
+    # This form of the roots holds through b₂ = 0, the gamma distributions, where one goes to
+    # infinity.
     pivot = -(linear + jnp.copysign(jnp.sqrt(jnp.abs(discriminant)), linear)) / 2
     first, second = (
         jnp.where((discriminant >= 0) & jnp.isfinite(root), root, jnp.nan)
@@ -93,7 +95,7 @@ def _projected_scores(
     centred = values - means[:, None]
     covariance = linalg.gram(centred.T * shares[:, None], centred.T)
     with_truth = jnp.stack([linalg.matvec(slopes, each) for each in (shares, shares * u)], axis=1)
-    # The basis is collinear at the normal law, where η̃ = −u.
+    # The basis is collinear at the normal distribution, where η̃ = −u.
     ridged = covariance * (1 + jnp.finfo(u.dtype).eps ** (1 / 2) * jnp.eye(4, dtype=u.dtype))
     weights = linalg.matmul(linalg.inverse_logdet(ridged)[0], with_truth)
     # Only u and u² − 1 are known to have mean zero, so only their sample means carry information
@@ -119,8 +121,8 @@ def residual_scores(
 
     While no pole is near a residual, these are the paper's scores. Otherwise they are the best
     linear approximations to the true scores by the Gaussian scores and a bounded Pearson score.
-    Those have mean zero and satisfy the information equality whatever the law is, which the
-    paper's do only inside the Pearson system. `always_safeguard` uses them on every sample.
+    Those have mean zero and satisfy the information equality whatever the distribution is, which
+    the paper's do only inside the Pearson system. `always_safeguard` uses them on every sample.
     """
     weights = jnp.ones_like(u) if weights is None else weights
     shares = weights / weights.sum()

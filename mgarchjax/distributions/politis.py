@@ -1,11 +1,12 @@
-"""Politis's heavy-tailed law for ARCH residuals, in one or more dimensions.
+"""Politis's heavy-tailed distribution for ARCH residuals, in one or more dimensions.
 
-Let W be N(0, P) cut to the rectangle |Wⱼ| ≤ 1/√a0ⱼ. The law is that of Uⱼ = Wⱼ / √(1 − a0ⱼ Wⱼ²):
+Let W be N(0, P) cut to the rectangle |Wⱼ| ≤ 1/√a0ⱼ. The distribution is that of Uⱼ = Wⱼ / √(1 − a0ⱼ
+Wⱼ²):
 
     f(u) = φ_P(w) ∏ⱼ (1 + a0ⱼ uⱼ²)^(−3/2) / K,   wⱼ = uⱼ / √(1 + a0ⱼ uⱼ²),
 
-where K is the normal probability of the rectangle. a0 = 0 is the normal law. Any other a0 gives
-an infinite variance, so a multiplier of U is a scale and not a standard deviation.
+where K is the normal probability of the rectangle. a0 = 0 is the normal distribution. Any other a0
+gives an infinite variance, so a multiplier of U is a scale and not a standard deviation.
 
 The functions check nothing and suit a likelihood. `Politis` checks its arguments.
 """
@@ -106,9 +107,9 @@ def quantile(p: Array, a0: Array) -> Array:
 
 
 class Politis(eqx.Module):
-    """Politis's law with shape `a0` ≥ 0 and the correlation matrix P of W.
+    """Politis's distribution with shape `a0` ≥ 0 and the correlation matrix P of W.
 
-    One number for `a0`, with no correlation, gives the univariate law, whose methods work
+    One number for `a0`, with no correlation, gives the univariate distribution, whose methods work
     elementwise. Otherwise points are rows of m entries. `correlation` is then the identity by
     default, or one number if m = 2, and a single `a0` serves every coordinate.
     """
@@ -141,7 +142,7 @@ class Politis(eqx.Module):
     def _univariate_a0(self) -> Array:
         if self.dim > 1:
             raise ModelError(
-                f"cdf and quantile need the univariate law, but this one has {self.dim} "
+                f"cdf and quantile need the univariate distribution, but this one has {self.dim} "
                 "coordinates. Use sample for the probabilities of a margin or a portfolio."
             )
         return self.a0.reshape(())
@@ -151,7 +152,7 @@ class Politis(eqx.Module):
         return logpdf(self._rows(u), self.a0.ravel(), self.correlation)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Array:
-        """`n` exact draws, of shape (n,) for the univariate law and (n, m) otherwise."""
+        """`n` exact draws, of shape (n,) for the univariate distribution and (n, m) otherwise."""
         return sample(key, self.a0.ravel(), self.correlation, n).reshape(n, *self.a0.shape)
 
     def implicit_residuals(self, u: ArrayLike) -> Array:
@@ -160,9 +161,9 @@ class Politis(eqx.Module):
         return w if self.a0.ndim else w[..., 0]
 
     def cdf(self, u: ArrayLike) -> Array:
-        """The distribution function of the univariate law."""
+        """The univariate distribution function."""
         return cdf(as_floats(u), self._univariate_a0())
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The quantile of the univariate law."""
+        """The quantile of the univariate distribution."""
         return quantile(checked_probabilities(p), self._univariate_a0())

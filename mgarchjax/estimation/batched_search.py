@@ -1,7 +1,7 @@
 """The search on the batched path: windows, columns and starts are the lanes of one `vmap`.
 
 A chain is too long a line for a GPU, so it is cut into waves. The first tries each start on a
-few windows. A later one climbs from the peaks of an earlier window, as a chain does.
+few windows. A later one climbs from the local optima of an earlier window, as a chain does.
 
 Within a wave, one turn of one loop is one evaluation in every lane. A lane whose climb ends begins
 the next in that turn, and one whose window is done takes another from a queue.
@@ -51,7 +51,8 @@ class Tasks(NamedTuple, Generic[Values]):
     """A wave's queue. Windows are counted along the chains, and the unused tasks come last.
 
     Attributes:
-        source: The window whose peaks a task climbs from. A task that has none names its own.
+        source: The window whose local optima a task climbs from. A task that has none names its
+            own.
         first_start, start_count: Which of the starts it may try.
     """
 
@@ -185,7 +186,7 @@ class _Lane(NamedTuple):
 def _run_queue(
     solver: Solver, climbs_of: Callable[[Array], Climbs], count: Array, length: int, lanes: int
 ) -> tuple[Peaks, Array]:
-    """The peaks and evaluations of the first `count` tasks, and one more row that has none."""
+    """The optima and evaluations of the first `count` tasks, and one more row that has none."""
 
     def take_turn(lane: _Lane) -> tuple[_Lane, Array, Array]:
         climbs, busy = climbs_of(lane.task), lane.task < count

@@ -1,12 +1,10 @@
 """Say so when a model that does not guarantee positive definite covariances loses them."""
 
-import warnings
-
 import numpy as np
 
 from mgarchjax.core.contract import Model
 from mgarchjax.core.traits import Guarantees, trait
-from mgarchjax.errors import MGARCHWarning, ModelError
+from mgarchjax.errors import MGARCHWarning, ModelError, warn
 
 _REMEDY = "BEKK() and DVEC() are positive definite whatever the shocks."
 
@@ -43,11 +41,10 @@ def warn_of_forecasts(model: Model, covariances: np.ndarray) -> None:
     # A window that failed has no forecasts, and its own warning.
     rows = [row for row in indefinite_rows(covariances) if not np.isnan(covariances[row]).all()]
     if rows:
-        warnings.warn(
+        warn(
             f"{len(rows)} of {len(covariances)} forecasts of {model!r} are not positive definite, "
             f"the first being number {rows[0] + 1}. {_REMEDY}",
             MGARCHWarning,
-            stacklevel=3,
         )
 
 

@@ -12,9 +12,9 @@ PERSISTENCE = "persistence"
 #: The key in `Estimates.details` that says whether a model's penalty holds the estimates back.
 AT_PENALTY = "at_penalty"
 
-#: The keys in `Estimates.details` of what the search of an unrelated sample found: for each peak of
-#: the last search, its log-likelihood less the best's and its starts; and for each parameter,
-#: whether only one of several starts reached the peak that decides it.
+#: The keys in `Estimates.details` of what the search of an unrelated sample found: for each local
+#: optimum of the last search, its log-likelihood less the best's and its starts; and for each
+#: parameter, whether only one of several starts reached the local optimum that decides it.
 PEAKS, LONE_PEAK = "peaks", "lone_peak"
 
 #: In `Arrays`, the prefix of what `Estimates.details` holds.

@@ -1,4 +1,4 @@
-"""Go on searching a sample, in rounds, until further starts stop finding better peaks.
+"""Go on searching a sample, in rounds, until further starts stop finding better local optima.
 
 A round is a list of unrelated climbs, laid out as the windows of chains. So it needs no program of
 its own, runs on every core, and depends only on the rounds before it.
@@ -22,8 +22,8 @@ from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime.threads import core_count
 
 _MOST_LISTED = 64
-# The rounds of fresh starts for a best peak that only one start has reached. One on a bound, where
-# peaks are often false, gets the first of them too.
+# The rounds of fresh starts for a best optimum that only one start has reached. One on a bound,
+# where local optima are often false, gets the first of them too.
 _FRESH_ROUNDS = 2
 _MOVES_A_ROUND = 8
 # All rounds together take at most this many times the evaluations of the first.
@@ -35,21 +35,21 @@ _DROPPED_BELOW = 2.0
 
 
 class Exploring:
-    """A trait of a family with many peaks, which knows how to get from one to another."""
+    """A trait of a family with many local optima, which knows how to get from one to another."""
 
     def patience(self, dim: int) -> int:
-        """How many `moves` in a row must find no better peak before the search ends."""
+        """How many `moves` in a row must find no better optimum before the search ends."""
         return 0
 
     def moves(
         self, peaks: Sequence[Params], covariance: np.ndarray, random: np.random.RandomState
     ) -> Params:
-        """A new start, from the peaks found so far, best first, and the sample's covariance."""
+        """A new start, from the optima found so far, best first, and the sample's covariance."""
         return peaks[0]
 
 
 def most_peaks(model: Model, dim: int, starts: int) -> int:
-    """The length of the list of a sample's peaks, if its first round has so many starts."""
+    """The length of the list of a sample's local optima, if its first round has so many starts."""
     if trait(model, Exploring).patience(dim):
         return _MOST_LISTED
     return min(starts + _FRESH_ROUNDS * min(starts, KEPT), _MOST_LISTED)
@@ -148,7 +148,7 @@ class Exploration:
         )
         ranks = ranking(-np.nan_to_num(found.loglik, nan=-np.inf), found.status)
         winners = ranks.argmin(1)
-        # The same peak again, but for rounding, changes nothing.
+        # The same local optimum again, but for rounding, changes nothing.
         better = ranks.min(1) < ranking(-self.best.loglik, self.best.status)[samples] - 1e-6
         for name in ("theta", "loglik", "status"):
             values = getattr(found, name)[better, winners[better]]

@@ -47,8 +47,8 @@ class Uncertainty(NamedTuple):
             ),
             (
                 self.rare,
-                f"its regressor marks fewer than {FEWEST_EVENTS} rows, too few to show their own "
-                "variance; kind='hessian' takes that from the model",
+                f"its regressor marks fewer than {FEWEST_EVENTS} observations, too few to show "
+                "their own variance; kind='hessian' takes that from the model",
             ),
         )
         return [

@@ -12,9 +12,9 @@ from mgarchjax.optimisers.quasi_newton import Solution, Status
 from mgarchjax.runtime.programs import Values
 
 KEPT = 4
-# In log-likelihood: two peaks this close are one.
+# In log-likelihood: two local optima this close are one.
 _SAME_PEAK = 2e-3
-# A search this close below a known peak, and heading for it, has nothing new to find.
+# A search this close below a known local optimum, and heading for it, has nothing new to find.
 _MERGE = 0.3
 
 
@@ -59,7 +59,7 @@ class Peaks(NamedTuple):
         return peaks._replace(starts=jnp.where(here & twins, self.starts + 1, peaks.starts))
 
     def best_among(self, places: Array) -> "Peaks":
-        """The best distinct peaks at these places, in a list of any length."""
+        """The best distinct local optima at these places, in a list of any length."""
         values, order = self.values[places], jnp.arange(len(places))
         ranks = jnp.asarray(ranking(values, self.statuses[places]))
         ahead = (ranks < ranks[:, None]) | ((ranks == ranks[:, None]) & (order < order[:, None]))
@@ -72,7 +72,7 @@ class Peaks(NamedTuple):
         )
 
     def leads_to(self, point: Vector, value: Scalar, gradient: Vector) -> Array:
-        """Which peaks lie just uphill of a point, at the top of the parabola through it."""
+        """Which local optima lie just uphill of a point, at the top of the parabola through it."""
         height = value - self.values
         predicted = ((point - self.points) * gradient).sum(1) / 2
         return (height > 0) & (height < _MERGE) & (jnp.abs(predicted - height) < 0.3 * height)
@@ -84,7 +84,9 @@ def ranking(value: np.ndarray | Array, status: np.ndarray | Array) -> np.ndarray
 
 
 class PeakList(NamedTuple, Generic[Values]):
-    """Peaks in the data's units, along the last axis of `loglik`. An empty place has no starts."""
+    """Local optima in the data's units, along the last axis of `loglik`. An empty place has no
+    starts.
+    """
 
     theta: Values
     loglik: Values
@@ -93,7 +95,7 @@ class PeakList(NamedTuple, Generic[Values]):
 
 
 def distinct(peaks: PeakList, most: int) -> PeakList:
-    """Each row's peaks, best first, with twins as one. Only the best may not have converged."""
+    """Each row's optima, best first, with twins as one. Only the best may not have converged."""
     ranks = np.where(peaks.starts > 0, ranking(-peaks.loglik, peaks.status), np.inf)
     rows = np.arange(len(ranks))[:, None]
     theta, loglik, starts, status = (each[rows, ranks.argsort(kind="stable")] for each in peaks)

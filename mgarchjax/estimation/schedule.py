@@ -64,13 +64,13 @@ class Schedule(Cuts):
             check_count(name, getattr(self, name), least=1)
         if self.horizon >= self.rows:
             raise DataError(
-                f"horizon={self.horizon} is too long for the {self.rows} rows of data. The window "
-                "and the horizon together must fit in them."
+                f"horizon={self.horizon} is too long for the {self.rows} observations of data. "
+                "The window and the horizon together must fit in them."
             )
         if self.window + self.horizon > self.rows:
             raise DataError(
-                f"window={self.window} is too long for the {self.rows} rows of data: it leaves no "
-                f"row to forecast {self.horizon} ahead. Use a window of at most "
+                f"window={self.window} is too long for the {self.rows} observations of data: it "
+                f"leaves no observation to forecast {self.horizon} ahead. Use a window of at most "
                 f"{self.rows - self.horizon}."
             )
 

@@ -1,8 +1,11 @@
-"""Find the highest peak of the likelihood in each window of a chain.
+"""Find the highest optimum of the likelihood in each window of a chain.
 
-The first window tries every start. Each later one climbs from the peaks of the window before,
-with their curvature. A peak can overtake another, or appear from nowhere, so the chain also keeps
-trying the starts in turn: slowly while the peaks barely move, and all of them after a jolt.
+The first window tries every start. Each later one climbs from the local optima of the window
+before, with their curvature. A local optimum can overtake another, or appear from nowhere, so the
+chain also keeps trying the starts in turn: slowly while the local optima barely move, and all of
+them
+after a large
+move.
 """
 
 from collections.abc import Callable
@@ -28,11 +31,12 @@ from mgarchjax.optimisers.quasi_newton import Abandon, Problem, Solution, Status
 from mgarchjax.runtime.lanes import when
 from mgarchjax.runtime.programs import Program, Values
 
-# In log-likelihood: a peak this far below the best is forgotten.
+# In log-likelihood: a local optimum this far below the best is forgotten.
 _RIVAL_RANGE = 6.0
-# Evaluations to spend on other starts, for each unit of log-likelihood that the best peak moved.
+# Evaluations to spend on other starts, for each unit of log-likelihood that the best optimum moved.
 _JOLT = 60
-# And for each window that has a rival this close, since new peaks appear where it is so flat.
+# And for each window that has a rival this close, since new local optima appear where it is so
+# flat.
 _CROWDED, _CLOSE_RIVAL = 7, 3.0
 # Once a step promises less than this, a climb seldom gains ten times as much.
 _NEAR_THE_TOP = 0.1
@@ -110,8 +114,8 @@ class Progress(NamedTuple):
     """A window's search between two climbs.
 
     Attributes:
-        waiting: The values of the peaks yet to climb.
-        in_chain: Whether lower peaks matter only as rivals for the next window.
+        waiting: The values of the local optima yet to climb.
+        in_chain: Whether lower local optima matter only as rivals for the next window.
         rival: A value that a climb must be able to get below.
     """
 

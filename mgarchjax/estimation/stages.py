@@ -204,8 +204,10 @@ def _searches(
 def _start_groups(count: int, batch: Batch, parts: int) -> np.ndarray:
     """The edges of the groups of starts that go to different cores.
 
-    They are the same on every machine, because a start can end early on meeting another's peak. A
-    group is small enough to keep every peak that it finds, and a lone search has at least two.
+    They are the same on every machine, because a start can end early on meeting another's local
+    optimum. A group is small enough to keep every local optimum that it finds, and a lone search
+    has at least
+    two.
     """
     groups = 1
     if batch.unrelated and not batch.lanes.batched:
@@ -214,7 +216,7 @@ def _start_groups(count: int, batch: Batch, parts: int) -> np.ndarray:
 
 
 def _record(peaks: PeakList, tried: int, slots: np.ndarray, estimates: Estimates) -> None:
-    """The first axis of `peaks` is the stage's parts, whose lower peaks are listed together."""
+    """The first axis of `peaks` is the stage's parts, whose lower optima are listed together."""
     lone = estimates.details.setdefault(LONE_PEAK, np.zeros(estimates.theta.shape, bool))
     lone[..., slots] = np.moveaxis((peaks.starts[..., :1] == 1) & (tried > 1), 0, 2)
     gaps = np.where(peaks.starts > 0, peaks.loglik - peaks.loglik[..., :1], -np.inf)

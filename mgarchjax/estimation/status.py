@@ -1,6 +1,5 @@
 """Say in words how each window's estimation ended."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import compress
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from mgarchjax.core.traits import Commentary, Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Layout, Limit
-from mgarchjax.errors import ConvergenceWarning, StationarityWarning
+from mgarchjax.errors import ConvergenceWarning, StationarityWarning, warn
 from mgarchjax.estimation.definiteness import explained
 from mgarchjax.estimation.estimates import AT_PENALTY, PERSISTENCE, Estimates
 from mgarchjax.estimation.plan import Plan
@@ -21,7 +20,7 @@ _FAILURES = {
     Status.STALLED: "no step raises the likelihood, yet its gradient is not zero",
     Status.OUT_OF_STEPS: "the optimiser ran out of steps before the gradient was zero",
     Status.NOT_FINITE: "the likelihood is not finite, as the covariances are not positive definite",
-    Status.DEGENERATE: "the window is degenerate, with a constant column or collinear columns",
+    Status.DEGENERATE: "the window is degenerate, with constant or collinear returns",
 }
 
 
@@ -87,16 +86,14 @@ def warn_of_faults(
     """One warning of each kind for many fits. `which` words the one at a place."""
     total = f"of {len(estimates.theta)} {what} of {plan.model!r}"
     if explosive := int(is_explosive(estimates).sum()):
-        warnings.warn(
+        warn(
             f"{explosive} {total} have a spectral radius of 1 or more, so they are not covariance "
             "stationary. See .status.",
             StationarityWarning,
-            stacklevel=4,
         )
     if len(failed := np.flatnonzero(~is_converged(estimates))):
-        warnings.warn(
+        warn(
             f"{len(failed)} {total} did not converge. The first, {which(failed[0])}, is "
             f"{describe(plan, labels, estimates.at(failed[:1]))[0]}. See .status for the others.",
             ConvergenceWarning,
-            stacklevel=4,
         )

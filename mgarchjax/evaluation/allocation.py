@@ -46,7 +46,7 @@ def risk_parity(covariance: Floats) -> Floats:
         y = y - step / (1 + decrement)
         if decrement < 1e-7:
             return y / volatility / (y / volatility).sum()
-    raise DataError("A covariance is too near to singular for risk parity. Drop collinear columns.")
+    raise DataError("A covariance is too near to singular for risk parity. Drop collinear assets.")
 
 
 RULES: dict[str, Callable[[Floats], Floats]] = {

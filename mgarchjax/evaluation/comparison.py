@@ -33,14 +33,16 @@ def diebold_mariano(
 
         DM = δ̄ / √(V / n) · √((n + 1 − 2h + h(h − 1)/n) / n),    V = γ₀ + 2 Σ wₖγₖ
 
-    The second factor and the reference law t(n − 1) are Harvey, Leybourne and Newbold's. The
-    autocovariances γₖ that overlapping forecasts cause, k < h, have full weight. The weights then
-    fall linearly over `lags` more, by default ⌊4(n/100)^(2/9)⌋. So `lags=0` is the original test,
-    and at h = 1 V is Newey and West's estimate. Where these weights make V negative, Bartlett's
-    are used over the same lags. Identical losses give a statistic of 0 and a p-value of 1.
+    The second factor and the reference distribution t(n − 1) are Harvey, Leybourne and Newbold's.
+    The autocovariances γₖ that overlapping forecasts cause, k < h, have full weight. The weights
+    then fall linearly over `lags` more, by default ⌊4(n/100)^(2/9)⌋. So `lags=0` is the original
+    test, and at h = 1 V is Newey and West's estimate. Where these weights make V negative,
+    Bartlett's are used over the same lags. Identical losses give a statistic of 0 and a p-value of
+    1.
 
-    That law ignores the noise in V, which is large when forecasts overlap. So at h > 1, unless
-    `lags` is given, V is the mean square of δ's B slowest `_cosines`, and the law is t(B).
+    That distribution ignores the noise in V, which is large when forecasts overlap. So at h > 1,
+    unless `lags` is given, V is the mean square of δ's B slowest `_cosines`, and the distribution
+    is t(B).
     """
     first, second = as_floats("first", first, 1), as_floats("second", second, 1)
     n = len(first)
@@ -121,7 +123,7 @@ def model_confidence_set(
         "range"   the largest (L̄ᵢ − L̄ⱼ) / its standard error, over pairs
         "max"     the largest (L̄ᵢ − the average L̄) / its standard error
 
-    One step ahead, standard errors and null laws come from Politis and Romano's stationary
+    One step ahead, standard errors and null distributions come from Politis and Romano's stationary
     bootstrap, whose mean `block_length` is by default ∛n. Overlapping forecasts leave too few
     blocks for that. So at h > 1, unless `block_length` is given, the null draws are random
     rotations of the mean into the `_cosines`, which is exact if those are normal. Models with

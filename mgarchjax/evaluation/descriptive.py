@@ -65,7 +65,7 @@ def transformed(columns: Floats, transform: str, lags: int) -> Floats:
     check_choice("transform", transform, TRANSFORMS)
     check_count("lags", lags)
     if lags >= len(columns):
-        raise DataError(f"lags={lags} needs more than {lags} rows, not {len(columns)}.")
+        raise DataError(f"lags={lags} needs more than {lags} observations, not {len(columns)}.")
     return standardized_columns(f"the {transform} residuals", TRANSFORMS[transform](columns))
 
 
@@ -82,8 +82,8 @@ def exceedance_correlations(returns: ArrayLike, level: float) -> Exceedances:
     """Each pair's correlation over the rows on which both columns are in the same tail.
 
     The lower tail is at or below a column's `level` quantile, and the upper at or above its
-    1 − `level` quantile. Under a normal law both correlations fall to zero far in the tails; under
-    a Student t they do not (Jondeau). A pair with fewer than three such rows gets NaN.
+    1 − `level` quantile. Under a normal distribution both correlations fall to zero far in the
+    tails; under a Student t they do not (Jondeau). A pair with fewer than three such rows gets NaN.
     """
     check_fraction("level", level)
     scaled = standardized_columns("returns", as_columns("returns", returns))

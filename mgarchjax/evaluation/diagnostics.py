@@ -80,7 +80,7 @@ def arch_lm(series: ArrayLike, lags: int = 5) -> HypothesisTest:
     squares = transformed(values[:, None], "squared", lags)[:, 0]
     lagged = sliding_window_view(squares, lags + 1)
     if np.ptp(lagged[:, -1]) == 0:
-        raise DataError(f"The squared residuals never change after row {lags}.")
+        raise DataError(f"The squared residuals never change after observation {lags}.")
     centred = lagged - lagged.mean(axis=0)
     moments = centred.T @ centred
     return HypothesisTest.chi_square(len(centred) * _explained(moments) / moments[-1, -1], lags)
@@ -103,7 +103,7 @@ def engle_sheppard(residuals: ArrayLike, lags: int = 5) -> HypothesisTest:
     columns = as_columns("residuals", residuals)
     n, d = columns.shape
     if d < 2:
-        raise DataError("A test of constant correlation needs at least two columns.")
+        raise DataError("A test of constant correlation needs at least two assets.")
     _check_regression(n, lags)
     whitened = _whitened(columns)
     shifted = [whitened[start : n - lags + start] for start in range(lags + 1)]
@@ -128,8 +128,8 @@ def _whitened(columns: Floats) -> Floats:
     eigenvalues, vectors = np.linalg.eigh(scaled.T @ scaled / len(scaled))
     if eigenvalues[0] <= 1e-12 * eigenvalues[-1]:
         raise DataError(
-            f"The residuals ({len(columns)} rows, {columns.shape[1]} columns) are collinear. "
-            "Drop the redundant columns, or use more rows."
+            f"The residuals ({len(columns)} observations, {columns.shape[1]} assets) are "
+            "collinear. Drop the redundant assets, or use more observations."
         )
     return scaled @ (vectors / np.sqrt(eigenvalues) @ vectors.T)
 
@@ -156,7 +156,7 @@ def _portmanteau(statistic: float, correlations: int, fitted: int) -> Hypothesis
 def _check_regression(rows: int, lags: int) -> None:
     check_count("lags", lags)
     if rows <= 2 * lags + 1:
-        raise DataError(f"lags={lags} needs more than {2 * lags + 1} rows, not {rows}.")
+        raise DataError(f"lags={lags} needs more than {2 * lags + 1} observations, not {rows}.")
 
 
 def _explained(moments: Floats) -> float:

@@ -6,7 +6,7 @@ from typing import Self
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test's statistic, its p-value, and the degrees of freedom of its reference law."""
+    """A test's statistic, its p-value, and the degrees of freedom of its reference distribution."""
 
     statistic: float
     pvalue: float

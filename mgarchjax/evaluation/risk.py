@@ -53,8 +53,8 @@ def tail_risk(
     """Value at risk and expected shortfall of the return μ + σz, in closed form.
 
     z is standard normal, or Student t with unit variance and `nu` degrees of freedom, one number
-    or one for each date. Any portfolio of a multivariate normal or t law has this form. With q the
-    quantile at α = `level` and f the density of the normal or of the unscaled t,
+    or one for each date. Any portfolio of a multivariate normal or t distribution has this form.
+    With q the quantile at α = `level` and f the density of the normal or of the unscaled t,
 
         normal   VaR = −μ − σq      ES = −μ + σ f(q) / α
         t        VaR = −μ − σcq     ES = −μ + σc f(q) (ν + q²) / (α(ν − 1)),    c = √((ν − 2)/ν)
@@ -72,7 +72,9 @@ def tail_risk(
     else:
         df = _for_each("nu", nu, sigma.shape)
         if (df <= 2).any() or np.isinf(df).any():
-            raise InputError("nu must be finite and above 2, or the law has no unit variance.")
+            raise InputError(
+                "nu must be finite and above 2, or the distribution has no unit variance."
+            )
         q = special.stdtrit(df, level)
         log_density = -(df + 1) / 2 * np.log1p(q**2 / df) - special.betaln(df / 2, 0.5)
         scale = np.sqrt((df - 2) / df)
@@ -109,7 +111,7 @@ def kupiec(breached: ArrayLike, level: float) -> HypothesisTest:
     """Kupiec's test that breaches have the probability α = `level`.
 
     For x breaches on n dates, LR = 2[x log(x / nα) + (n − x) log((n − x) / n(1 − α))] is χ²(1),
-    with 0 log 0 = 0. The χ² law is rough where fewer than about ten breaches are expected.
+    with 0 log 0 = 0. The χ² distribution is rough where fewer than about ten breaches are expected.
     """
     check_level(level)
     counts = np.bincount(as_indicators(breached), minlength=2)

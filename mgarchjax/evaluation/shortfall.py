@@ -1,8 +1,8 @@
 """Tests and losses of value at risk and expected shortfall that go beyond counting breaches.
 
 Under a true forecast, uₜ, its distribution function at the outcome, is independent and uniform.
-So a statistic of the uₜ can be referred to simulated ones, where its asymptotic law needs more
-breaches than a backtest has. Histories are sparse matrices, a row each, which hold the depth
+So a statistic of the uₜ can be referred to simulated ones, where its asymptotic distribution needs
+more breaches than a backtest has. Histories are sparse matrices, a row each, which hold the depth
 (α − uₜ)/α of each breach.
 """
 
@@ -121,7 +121,7 @@ def du_escanciano_conditional(
 def acerbi_szekely(returns: Floats, tails: Tails, level: float, *, seed: int) -> HypothesisTest:
     """Acerbi and Szekely's Z₂ = 1 + Σ rₜIₜ / (nα ESₜ), which is negative if risk was understated.
 
-    The p-value is one-sided, from histories drawn from each date's own law.
+    The p-value is one-sided, from histories drawn from each date's own distribution.
     """
     value_at_risk, shortfall = tails.risk(level)
     n = len(returns)

@@ -1,4 +1,4 @@
-"""The lower tail of a portfolio's forecast law on each of n dates.
+"""The lower tail of a portfolio's forecast distribution on each of n dates.
 
 It gives the risk at any level, and all that the tests need. A date without a forecast has NaN.
 """
@@ -39,7 +39,9 @@ class Tails(abc.ABC):
 
 @dataclass(frozen=True, eq=False)
 class ParametricTails(Tails):
-    """The normal law, or the t law with `nu` degrees of freedom, at a mean and a volatility."""
+    """The normal distribution, or the t distribution with `nu` degrees of freedom, at a mean and a
+    volatility.
+    """
 
     mean: Floats
     volatility: Floats
@@ -128,7 +130,7 @@ def _elementwise(static: tuple[UnivariateLaw, str, tuple[str, ...]], *arrays: Fl
 def check_sample_size(level: float, count: int) -> None:
     if round(level * count, 9) < 1:
         raise DataError(
-            f"level={level} needs at least {np.ceil(1 / level):.0f} draws, or rows in a "
+            f"level={level} needs at least {np.ceil(1 / level):.0f} draws, or observations in a "
             f"historical window, not {count}."
         )
 

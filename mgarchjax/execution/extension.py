@@ -22,7 +22,7 @@ def check_room(job: Refits) -> None:
         raise DataError(
             f"The results would take {size / 1e9:,.1f} GB, for {schedule.targets:,} dates of "
             f"{what} at horizon={schedule.horizon}, and "
-            f"{free / 1e9:,.1f} GB of memory is free. Use fewer columns or a shorter horizon, or "
+            f"{free / 1e9:,.1f} GB of memory is free. Use fewer assets or a shorter horizon, or "
             f"run fewer than {most:,} dates at a time. A longer step saves no memory."
         )
 
@@ -44,5 +44,5 @@ def carry_over(job: Refits, ledger: Ledger, cut: Callable[[range], Chains], rows
 
 
 def starting_from(job: Refits, theta: np.ndarray) -> Refits:
-    """The estimates of an earlier window as one more start, so that its peak is not lost."""
+    """The estimates of an earlier window as one more start, so that its optimum is not lost."""
     return replace(job, plan=replace(job.plan, start=theta)) if np.isfinite(theta).all() else job

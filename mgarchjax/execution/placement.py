@@ -1,6 +1,5 @@
 """Choose the devices for a job, and size its batches from their memory."""
 
-import warnings
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from mgarchjax.core import filtering
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Rows, Sample
-from mgarchjax.errors import InputError, MGARCHWarning
+from mgarchjax.errors import InputError, MGARCHWarning, warn
 from mgarchjax.estimation.estimator import penalty_of
 from mgarchjax.estimation.peaks import KEPT
 from mgarchjax.execution.jobs import Job
@@ -69,7 +68,9 @@ def place(job: Job, windows: int) -> Placement:
 
 
 def _chain_bytes(job: Job) -> int:
-    """What a batch keeps for one chain: its transformed samples, its peaks and its forecasts."""
+    """What a batch keeps for one chain: its transformed samples, its local optima and its
+    forecasts.
+    """
     plan, cuts = job.plan, job.cuts
     slots = (stage.slots(plan).shape for stage in plan.stages)
     peaks = max((4 * KEPT * parts * (size + 1) ** 2 for parts, size in slots), default=0)
@@ -88,7 +89,7 @@ def _gains_from_gpu(job: Job, windows: int) -> bool:
     elif plan.solver is not minimise or not all(stage.in_lanes for stage in plan.stages):
         reason = "its estimator takes the windows one after another"
     elif loops_over_rows(plan.model, plan.dim, plan.regressors):
-        reason = "its likelihood needs a loop over the rows"
+        reason = "its likelihood needs a loop over the observations"
     else:
         return True
     _say_once(f"{plan.model!r} runs on the CPU, since {reason}. device='gpu' overrides this.")
@@ -97,7 +98,7 @@ def _gains_from_gpu(job: Job, windows: int) -> bool:
 
 @lru_cache
 def _say_once(message: str) -> None:
-    warnings.warn(message, MGARCHWarning, stacklevel=2)
+    warn(message, MGARCHWarning)
 
 
 @lru_cache

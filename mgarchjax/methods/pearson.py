@@ -34,13 +34,13 @@ _BY_COLUMN = (*_SHAPE, "step_length", "constrained")
 class Pearson(Estimator):
     """The options of `method="pearson"`.
 
-    A Gaussian fit is followed by one scoring step, with the score of the Pearson law that has the
-    skewness and kurtosis of its standardised residuals.
+    A Gaussian fit is followed by one scoring step, with the score of the Pearson distribution that
+    has the skewness and kurtosis of its standardised residuals.
 
     Attributes:
         standardize: First give those residuals mean 0 and variance 1: PIs, in place of PI.
         always_safeguard: Use on every sample the bounded score that otherwise replaces the
-            paper's only near a pole. It stays valid for laws outside the Pearson system.
+            paper's only near a pole. It stays valid for distributions outside the Pearson system.
     """
 
     standardize: bool = option(False)
@@ -55,7 +55,7 @@ class Pearson(Estimator):
             return [PearsonStage(model, form)]
         if not model.mean_model.separable:
             raise ModelError(
-                f"method='pearson' fits the columns one at a time, and the mean {model.mean!r} "
+                f"method='pearson' fits the assets one at a time, and the mean {model.mean!r} "
                 "links them. Give that mean diagonal=True, or use method='two-step'."
             )
         stages = model.stages("two-step", dim)
@@ -107,8 +107,8 @@ def _check_margin(model: Model) -> None:
         )
     if model.dist != "normal":
         raise ModelError(
-            "method='pearson' takes the law from the residuals of a Gaussian fit, so it cannot "
-            f"have dist={model.dist!r} too. Drop one of the two."
+            "method='pearson' takes the distribution from the residuals of a Gaussian fit, so it "
+            f"cannot have dist={model.dist!r} too. Drop one of the two."
         )
     if model.targeted_count(1):
         raise ModelError("method='pearson' moves omega with the rest. Drop targeting=True.")
@@ -168,7 +168,7 @@ class PearsonStage(LikelihoodStage):
         return blocks
 
     def _gaussian_fit(self, plan: Plan, theta: np.ndarray, sample: Sample) -> Estimates:
-        """The peak that the step left, found again by climbing back to it."""
+        """The local optimum that the step left, found again by climbing back to it."""
         rows, length = int(np.sum(sample.weights)), len(sample.returns)
         data = (pad_rows(np.asarray(each), length + CHAIN_LENGTH)[None] for each in sample[:2])
         counts = pad_rows(np.array([rows]), CHAIN_LENGTH)[None]

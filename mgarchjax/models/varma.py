@@ -123,7 +123,7 @@ class VAR(LaggedMean):
 
     Attributes:
         p: The number of lags. Returns before the sample are the sample mean.
-        diagonal: Let each column depend on its own lags alone.
+        diagonal: Let each asset depend on its own lags alone.
     """
 
     p: int = eqx.field(static=True)
@@ -138,7 +138,7 @@ class VARMA(LaggedMean):
     Attributes:
         p, q: The numbers of lags of the returns and of the shocks. Before the sample, returns are
             the sample mean and shocks are zero.
-        diagonal: Let each column depend on its own lags alone.
+        diagonal: Let each asset depend on its own lags alone.
     """
 
     p: int = eqx.field(static=True)

@@ -1,4 +1,6 @@
-"""The normal law N(0, P) on a centred rectangle |yⱼ| ≤ cⱼ: its probability, and exact draws."""
+"""The normal distribution N(0, P) on a centred rectangle |yⱼ| ≤ cⱼ: its probability, and exact
+draws.
+"""
 
 import functools
 import math
@@ -42,9 +44,9 @@ def plackett_integral(h: Array, k: Array, rho: Array, kernel: Callable[[Array], 
 
         ∫₀^ρ kernel((h² − 2rhk + k²) / (1 − r²)) / (2π √(1 − r²)) dr
 
-    The kernel is exp(−q/2) for the normal law (Plackett) and (1 + q/ν)^(−ν/2) for Student's
-    (Genz). It is called with the quadrature's axis last. The rule works in artanh r, where the
-    integrand stays smooth as |ρ| nears 1.
+    The kernel is exp(−q/2) for the normal distribution (Plackett) and (1 + q/ν)^(−ν/2) for
+    Student's (Genz). It is called with the quadrature's axis last. The rule works in artanh r,
+    where the integrand stays smooth as |ρ| nears 1.
     """
     h, k, rho = (a[..., None] for a in jnp.broadcast_arrays(h, k, rho))
     nodes, weights = (
@@ -58,7 +60,7 @@ def plackett_integral(h: Array, k: Array, rho: Array, kernel: Callable[[Array], 
 
 
 def normal_kernel(quadratic: Array) -> Array:
-    """The normal law's kernel for `plackett_integral`."""
+    """The normal distribution's kernel for `plackett_integral`."""
     return jnp.exp(-quadratic / 2)
 
 

@@ -1,8 +1,9 @@
-"""The standard Student t law: density, distribution function and quantile.
+"""The standard Student t distribution: density, distribution function and quantile.
 
-The law has scale 1, so its variance is ν/(ν − 2). ν must be at least 1, or the result is NaN, and
-`nu=inf` gives the standard normal law. Every function broadcasts its arguments and is
-differentiable twice in each. A ν that is shared by many elements is cheapest left unbroadcast.
+The distribution has scale 1, so its variance is ν/(ν − 2). ν must be at least 1, or the result is
+NaN, and `nu=inf` gives the standard normal distribution. Every function broadcasts its arguments
+and is differentiable twice in each. A ν that is shared by many elements is cheapest left
+unbroadcast.
 
 With κ = 1/√ν, z² = ν log(1 + x²/ν) and v = x / √(1 + x²/ν),
 

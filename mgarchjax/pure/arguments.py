@@ -1,7 +1,6 @@
 """What a caller gives a pure function, as a model, one vector and a `Sample`; and compiling it."""
 
 import re
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias, TypedDict
@@ -21,7 +20,7 @@ from mgarchjax.data.regressors import ByAsset, Given, Use, tables_by_use
 from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.declarations.trees import only_weights
-from mgarchjax.errors import DataError, InputError, ModelError, PrecisionWarning
+from mgarchjax.errors import DataError, InputError, ModelError, PrecisionWarning, warn
 from mgarchjax.methods.binding import bound_to
 from mgarchjax.runtime import revisions
 from mgarchjax.runtime.unstable import is_traced
@@ -56,12 +55,11 @@ class Arguments(NamedTuple):
     def run(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         """`function(model, vector, sample, *more)`, compiled. The function must be hashable."""
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            warnings.warn(
+            warn(
                 "JAX is computing in float32, so this result will differ from mg.fit's, which is "
                 "always in float64. To match it, call jax.config.update('jax_enable_x64', True) "
                 "first. To stay in float32, ignore mg.PrecisionWarning.",
                 PrecisionWarning,
-                stacklevel=3,
             )
         arrays = (self.vector, self.sample, *more)
         shapes = tuple(map(np.shape, jax.tree.leaves(arrays)))
@@ -177,7 +175,7 @@ def _names_of(table: Table | None, stem: str, count: int) -> tuple[str, ...]:
 
 
 def as_vector(model: Model, layout: Layout, theta: Theta, names: Sequence[str]) -> Array:
-    wanted = f"For {layout.dim} columns, theta of {model!r} must"
+    wanted = f"For {layout.dim} assets, theta of {model!r} must"
     if isinstance(theta, Mapping) and theta.keys() & layout.shapes.keys():
         shapes = {name: _shapes(layout, name, value) for name, value in theta.items()}
         declared = {

@@ -75,7 +75,9 @@ def estimate(
         check_count("starts", starts, least=1)
     plan = _plan_for(given.model, method, given.sample, starts)
     if (rows := len(given.sample.returns)) < plan.fewest_rows:
-        raise DataError(f"x has {rows} rows, and {model!r} needs at least {plan.fewest_rows}.")
+        raise DataError(
+            f"x has {rows} observations, and {model!r} needs at least {plan.fewest_rows}."
+        )
     if isinstance(given.sample.exog, np.ndarray):
         plan.check_signs(given.sample.exog, given.names[plan.dim :])
     return given.run(_Estimator(plan.method, starts))

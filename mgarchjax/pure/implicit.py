@@ -20,7 +20,8 @@ from mgarchjax.numerics.linalg import Matrix, Vector, diagonal, outer
 from mgarchjax.optimisers.quasi_newton import Problem
 from mgarchjax.optimisers.region import Region
 
-# In log-likelihood: a search that converged on a smooth peak leaves far less than this to gain.
+# In log-likelihood: a search that converged on a smooth local optimum leaves far less than this to
+# gain.
 _LEAST_GAIN = 1e-7
 
 

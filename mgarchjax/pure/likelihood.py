@@ -27,7 +27,7 @@ def loglik(
 def scores(
     model: Model, theta: Theta, x: Table, *, exog: Table | None = None, **more: Unpack[Keywords]
 ) -> Float[Array, "rows k"]:
-    """The gradient of each row's log-likelihood, in the order of `fit.params`."""
+    """The gradient of each observation's log-likelihood, in the order of `fit.params`."""
     return arguments(model, theta, x, exog, **more).run(_scores)
 
 

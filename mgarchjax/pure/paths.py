@@ -20,7 +20,7 @@ from mgarchjax.pure.arguments import Keywords, Theta, arguments, layout_for
 
 
 class Filtered(NamedTuple):
-    """Each row's conditional mean and covariance, and its term of the log-likelihood."""
+    """Each observation's conditional mean and covariance, and its term of the log-likelihood."""
 
     mean: Float[Array, "rows d"]
     covariance: Float[Array, "rows d d"]
@@ -28,7 +28,7 @@ class Filtered(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """The mean of each row ahead, and the covariance of its forecast error."""
+    """The mean of each observation ahead, and the covariance of its forecast error."""
 
     mean: Float[Array, "h d"]
     covariance: Float[Array, "h d d"]
@@ -43,13 +43,14 @@ def filter(
     estimation_rows: int | None = None,
     **more: Unpack[Keywords],
 ) -> Filtered:
-    """The `mean`, `covariance` and `loglik` of each row, given the rows before it.
+    """The `mean`, `covariance` and `loglik` of each observation, given the observations before it.
 
     It works under `jit`, `grad` and `vmap`, as `loglik` does.
 
     Args:
-        estimation_rows: How many of the first rows give the start-up values and the targets; by
-            default all. The later rows are then out of sample, as after `fit.update`.
+        estimation_rows: How many of the first observations give the start-up values and the
+            targets; by default all. The later observations are then out of sample, as after
+            `fit.update`.
     """
     return arguments(model, theta, x, exog, 0, estimation_rows, **more).run(_filter)
 
@@ -64,9 +65,10 @@ def forecast(
     estimation_rows: int | None = None,
     **more: Unpack[Keywords],
 ) -> Ahead:
-    """The `mean` and `covariance` of the `h` rows after `x`, as a pure function like `filter`.
+    """The `mean` and `covariance` of the `h` observations after `x`, as a pure function like
+    `filter`.
 
-    Regressors of any kind need the rows of `x`, and then those ahead.
+    Regressors of any kind need the observations of `x`, and then those ahead.
     """
     check_count("h, the number of steps ahead, which is static under jit,", h, least=1)
     given = arguments(model, theta, x, exog, h, estimation_rows, **more)

@@ -101,7 +101,7 @@ def unconstrained(
     It has `to_theta(u)`, `from_theta(theta)`, `log_jacobian(u)` and `size`.
 
     Args:
-        d: The number of columns, whose standard deviations are then taken to be 1. Or the returns,
+        d: The number of assets, whose standard deviations are then taken to be 1. Or the returns,
             so that the bounds are exactly those of a fit and `u` does not depend on the units.
     """
     if np.ndim(d):

@@ -13,13 +13,16 @@ from mgarchjax.evaluation.arrays import as_columns, as_floats, check_fraction
 from mgarchjax.evaluation.risk import breaches
 from mgarchjax.report.figures_layout import (
     GREY,
+    LINE_COLOURS,
     RED,
     RETURN_UNITS,
     Names,
+    OwnAxes,
     Timeline,
     add_legend,
     as_names,
     draw_path,
+    is_single,
     label_values,
     panel_figure,
 )
@@ -28,8 +31,6 @@ from mgarchjax.report.tables import confidence, step_name
 _MAX_BREACH_PANELS = 6
 # A line strays if it reaches this many times as far from zero as the middle one.
 _STRAY = 4
-# Okabe and Ito's colours, which stay distinct with colour blindness.
-_LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 
 def plot_breaches(
@@ -41,6 +42,7 @@ def plot_breaches(
     *,
     title: str = "Breaches of value at risk",
     unit: str | None = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """Returns against their value at risk at the tail probability `level`.
 
@@ -74,7 +76,7 @@ def plot_breaches(
         for i in shown
     ]
     dot = 2 if n > 250 else 5
-    figure, panels = panel_figure(title, note, headings, columns=1, row_height=1.8)
+    figure, panels = panel_figure(title, note, headings, columns=1, row_height=1.8, ax=ax)
     for axes, i in zip(panels, shown, strict=True):
         axes.plot(timeline.x, outcomes[:, i], ".", color=GREY, alpha=0.5, markersize=dot)
         draw_path(axes, timeline.x, -limits[:, i])
@@ -88,7 +90,11 @@ def plot_breaches(
 
 
 def plot_risk_tables(
-    tables: Mapping[str, pd.DataFrame], level: float, horizon: int = 1, unit: str | None = None
+    tables: Mapping[str, pd.DataFrame],
+    level: float,
+    horizon: int = 1,
+    unit: str | None = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """`plot_breaches` for the tables that `risk` returns, by name, all on the same dates."""
     returns, limits = (
@@ -97,7 +103,9 @@ def plot_risk_tables(
     )
     period = counted(horizon, step_name(limits.index))
     title = f"Breaches of the {confidence(level)} value at risk over {period}"
-    return plot_breaches(returns, limits, level, tables, limits.index, title=title, unit=unit)
+    return plot_breaches(
+        returns, limits, level, tables, limits.index, title=title, unit=unit, ax=ax
+    )
 
 
 def plot_loss_differences(
@@ -107,6 +115,7 @@ def plot_loss_differences(
     *,
     benchmark: int = 0,
     loss: str = "loss",
+    ax: OwnAxes = None,
 ) -> Figure:
     """The running sum of each model's losses (n, m) less those in the column `benchmark`.
 
@@ -126,7 +135,7 @@ def plot_loss_differences(
     scored = np.where(np.expand_dims(usable, 1), table, 0)
     totals = np.cumsum(scored - scored[:, [benchmark]], axis=0)
     rivals = [i for i in np.argsort(totals[-1], kind="stable") if i != benchmark]
-    named, others = rivals[: len(_LINE_COLOURS)], rivals[len(_LINE_COLOURS) :]
+    named, others = rivals[: len(LINE_COLOURS)], rivals[len(LINE_COLOURS) :]
 
     note = "A falling line is a model doing better than the benchmark."
     if others:
@@ -139,13 +148,13 @@ def plot_loss_differences(
         i for i in rivals if not len(moving) or reach[i] <= _STRAY * moving[(len(moving) - 1) // 2]
     ]
     views = {f"Benchmark: {labels[benchmark]}": rivals}
-    if close != rivals:
+    if close != rivals and not is_single(ax):
         views[f"Closer, without {listed(labels[i] for i in rivals if i not in close)}"] = close
     figure, panels = panel_figure(
-        f"Cumulative difference in {loss}", note, list(views), columns=1, row_height=3.2
+        f"Cumulative difference in {loss}", note, list(views), columns=1, row_height=3.2, ax=ax
     )
     # Colours follow the columns' order, so a model keeps its colour from one loss to the next.
-    colours = dict(zip(sorted(named), _LINE_COLOURS, strict=False))
+    colours = dict(zip(sorted(named), LINE_COLOURS, strict=False))
     for axes, shown in zip(panels, views.values(), strict=True):
         axes.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
         for i in (i for i in others if i in shown):

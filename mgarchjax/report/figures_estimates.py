@@ -1,6 +1,6 @@
 """Figures of what a model estimates over time. NaN rows, from failed windows, are left as gaps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,18 +13,23 @@ from mgarchjax.errors import DataError
 from mgarchjax.evaluation.arrays import Floats, as_columns, as_matrices, finite_blocks
 from mgarchjax.report.figures_layout import (
     BLUE,
+    LINE_COLOURS,
     MAX_PANELS,
     RED,
     RETURN_UNITS,
     Names,
+    OwnAxes,
+    Pairs,
     Timeline,
+    add_legend,
     as_names,
     draw_heatmap,
     draw_path,
+    is_single,
     label_values,
-    new_figure,
+    pairs_among,
     panel_figure,
-    style,
+    summary_figure,
 )
 from mgarchjax.results.predictions import Block
 
@@ -32,14 +37,18 @@ _BAND = "median, with the middle 50% and 90% shaded"
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
-def plot_returns(returns: ArrayLike, names: Names = None, index: ArrayLike | None = None) -> Figure:
+def plot_returns(
+    returns: ArrayLike, names: Names = None, index: ArrayLike | None = None, ax: OwnAxes = None
+) -> Figure:
     """Returns (n, d): a panel each, or beyond twelve series their spread on each date."""
     values = as_columns("returns", returns, finite=False)
     n, d = values.shape
     headings, paths = as_names(names, d), list(values.T)
     if d > MAX_PANELS:
         headings, paths = [f"Across all {d} series: {_BAND}"], [_percentiles(values)]
-    return _path_panels("Returns", "", headings, paths, Timeline(index, n), "Return", RETURN_UNITS)
+    return _path_panels(
+        "Returns", "", headings, paths, Timeline(index, n), "Return", RETURN_UNITS, ax=ax
+    )
 
 
 def plot_volatilities(
@@ -49,6 +58,7 @@ def plot_volatilities(
     *,
     title: str = "Conditional volatility",
     unit: str | None = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """Volatilities (n, d): a panel each, or beyond twelve series their spread and a heat map."""
     values = as_columns("volatility", volatility, finite=False)
@@ -56,7 +66,7 @@ def plot_volatilities(
     labels, timeline = as_names(names, d), Timeline(index, n)
     quantity = ("Volatility", unit or RETURN_UNITS)
     if d <= MAX_PANELS:
-        return _path_panels(title, "", labels, values.T, timeline, *quantity)
+        return _path_panels(title, "", labels, values.T, timeline, *quantity, ax=ax)
 
     if not np.isfinite(values).any():
         raise DataError(
@@ -65,16 +75,20 @@ def plot_volatilities(
     typical = _percentiles(values.T)[2]
     if (typical <= 0).any():
         raise DataError(f"The volatility of {labels[typical.argmin()]} is not positive.")
-    figure = new_figure(title, f"A summary of all {d} series.", 7.5)
-    spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
-    _draw_band(style(spread, f"Across series: {_BAND}"), timeline.x, _percentiles(values))
+    headings = [f"Across series: {_BAND}", "Each series as a multiple of its own median"]
+    figure, (spread, *more) = summary_figure(
+        title, f"A summary of all {d} series.", headings, 7.5, ax
+    )
+    _draw_band(spread, timeline.x, _percentiles(values))
     timeline.label(spread)
     label_values(spread, *quantity)
+    if not more:
+        return figure
 
+    detail = more[0]
     # An image has even columns, so each takes the latest row at or before its date.
     first, last = timeline.x[0], max(timeline.x[-1], timeline.x[0] + 1e-3)
     rows = np.searchsorted(timeline.x, np.linspace(first, last, 2000), side="right") - 1
-    style(detail, "Each series as a multiple of its own median")
     relative = (values[rows] / typical).T
     image = draw_heatmap(detail, relative, labels, "RdBu_r", LogNorm(1 / 3, 3), span=(first, last))
     if image.colorbar is not None:
@@ -103,25 +117,34 @@ def plot_correlations(
 
 
 def plot_correlation_blocks(
-    blocks: Iterable[Block], names: tuple[str, ...], index: ArrayLike
+    blocks: Iterable[Block],
+    names: Sequence[str],
+    index: ArrayLike,
+    pairs: Pairs = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     labels, timeline = as_names(names, len(names)), Timeline(index, np.size(index))
-    return _correlation_figure(blocks, labels, timeline, "Conditional correlation")
+    return _correlation_figure(blocks, labels, timeline, "Conditional correlation", pairs, ax)
 
 
 def _correlation_figure(
-    blocks: Iterable[Block], labels: list[str], timeline: Timeline, title: str
+    blocks: Iterable[Block],
+    labels: list[str],
+    timeline: Timeline,
+    title: str,
+    pairs: Pairs = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     n, d = len(timeline.x), len(labels)
     _check_several(d)
-    first, second = np.triu_indices(d, 1)
+    first, second = pairs_among(d, pairs)
     if len(first) <= MAX_PANELS:
         matrices = np.full((n, d, d), np.nan)
         for dates, assets, covariance in blocks:
             matrices[np.ix_(dates, assets, assets)] = _correlations(covariance)
         headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
         return _path_panels(
-            title, "", headings, matrices[:, first, second].T, timeline, "Correlation"
+            title, "", headings, matrices[:, first, second].T, timeline, "Correlation", ax=ax
         )
 
     band, (total, count) = np.full((len(_PERCENTILES), n), np.nan), np.zeros((2, d, d))
@@ -135,12 +158,14 @@ def _correlation_figure(
             "covariance has no date without missing values, so there is nothing to draw."
         )
     average = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
-    figure = new_figure(title, f"A summary of all {len(first):,} pairs of {d} series.", 8.5)
-    spread, detail = figure.subplots(2, height_ratios=[1, 2.4])
-    _draw_band(style(spread, f"Across pairs: {_BAND}"), timeline.x, band)
+    note = f"A summary of all {len(first):,} pairs of {d} series."
+    headings = [f"Across pairs: {_BAND}", "Average over time"]
+    figure, (spread, *more) = summary_figure(title, note, headings, 8.5, ax)
+    _draw_band(spread, timeline.x, band)
     timeline.label(spread)
     label_values(spread, "Correlation")
-    draw_heatmap(style(detail, "Average over time"), average, labels, "RdBu_r", Normalize(-1, 1))
+    for detail in more:
+        draw_heatmap(detail, average, labels, "RdBu_r", Normalize(-1, 1))
     return figure
 
 
@@ -150,6 +175,8 @@ def plot_sample_correlations(
     window: int,
     names: Names = None,
     index: ArrayLike | None = None,
+    pairs: Pairs = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """The correlations in `covariance` (n, d, d), and those of the residuals (n, d), each over its
     volatility, in a centred window. Beyond five series, both are averaged over the pairs.
@@ -158,16 +185,16 @@ def plot_sample_correlations(
     n, d = matrices.shape[:2]
     _check_several(d)
     labels, timeline = as_names(names, d), Timeline(index, n)
-    first, second = np.triu_indices(d, 1)
+    first, second = pairs_among(d, pairs)
     few = len(first) <= MAX_PANELS
     headings = [f"The average of all {len(first):,} pairs of {d} series"]
     if few:
         headings = [f"{labels[i]} and {labels[j]}" for i, j in zip(first, second, strict=True)]
 
     def shown(matrix: Floats) -> Floats:
-        pairs = _correlations(matrix[None])[0, first, second]
-        known = pairs[np.isfinite(pairs)]
-        return pairs if few else np.array([known.mean() if len(known) else np.nan])
+        entries = _correlations(matrix[None])[0, first, second]
+        known = entries[np.isfinite(entries)]
+        return entries if few else np.array([known.mean() if len(known) else np.nan])
 
     modelled = np.array([shown(each) for each in matrices])
     scaled = as_columns("residuals", residuals, finite=False) / np.sqrt(matrices.diagonal(0, 1, 2))
@@ -175,13 +202,19 @@ def plot_sample_correlations(
     for date, rows in enumerate(sliding_window_view(scaled, window, axis=0), window // 2):
         if rows.any(axis=1).all():
             sampled[date] = shown(rows @ rows.T)
-    note = f"Blue: the model. Red: the standardised residuals, over {window} rows around each date."
+    note = (
+        f"Blue: the model. Red: the standardised residuals, over {window} observations around "
+        "each date."
+    )
     title = "Conditional and sample correlation"
-    figure = _path_panels(title, note, headings, modelled.T, timeline, "Correlation")
-    for axes, path in zip(figure.axes, sampled.T, strict=True):
-        axes.plot(timeline.x, path, color=RED, linewidth=0.9)
+    figure, panels = _stacked_panels(title, note, headings, ax)
+    for axes, model, sample in zip(panels, modelled.T, sampled.T, strict=True):
+        draw_path(axes, timeline.x, model)
+        draw_path(axes, timeline.x, sample, color=RED)
         # A constant correlation has fixed the limits.
         axes.autoscale(axis="y")
+        timeline.label(axes)
+        label_values(axes, "Correlation")
     return figure
 
 
@@ -191,11 +224,12 @@ def plot_generating_variable(
     window: int,
     names: Names = None,
     index: ArrayLike | None = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """MElAR's Rₜ (n,), above the rolling estimates (n, d, d) of its dispersion matrix."""
     n, d = dispersion.shape[:2]
     labels, (first, second) = as_names(names, d), np.triu_indices(d)
-    note = f"Σ is estimated on the last {window} rows. If the model holds, it is constant."
+    note = f"Σ is estimated on the last {window} observations. If the model holds, it is constant."
     if len(first) < MAX_PANELS:
         headings = [f"Σ[{labels[i]}, {labels[j]}]" for i, j in zip(first, second, strict=True)]
         paths = list(dispersion[:, first, second].T)
@@ -205,7 +239,7 @@ def plot_generating_variable(
         paths = [_percentiles(entries[:, own]), _percentiles(entries[:, ~own])]
     headings, paths = ["The generating variable R", *headings], [np.asarray(path), *paths]
     title = "Generating variable and dispersion"
-    return _path_panels(title, note, headings, paths, Timeline(index, n), "Estimate")
+    return _path_panels(title, note, headings, paths, Timeline(index, n), "Estimate", ax=ax)
 
 
 def plot_rolling_parameters(
@@ -214,6 +248,7 @@ def plot_rolling_parameters(
     index: ArrayLike | None = None,
     *,
     title: str = "Estimates by window",
+    ax: OwnAxes = None,
 ) -> Figure:
     """Estimates (windows, k), a panel each.
 
@@ -225,7 +260,7 @@ def plot_rolling_parameters(
     labels = as_names(full_names, values.shape[1], longest=60)
     timeline = Timeline(index, len(values))
     if len(labels) <= MAX_PANELS:
-        return _path_panels(title, "", labels, values.T, timeline, "Estimate")
+        return _path_panels(title, "", labels, values.T, timeline, "Estimate", ax=ax)
 
     families: dict[str, list[int]] = {}
     for column, name in enumerate(full_names):
@@ -240,12 +275,12 @@ def plot_rolling_parameters(
         for family, columns in shown
     ]
     paths = [values[:, c[0]] if len(c) == 1 else _percentiles(values[:, c]) for _, c in shown]
-    return _path_panels(title, note, headings, paths, timeline, "Estimate")
+    return _path_panels(title, note, headings, paths, timeline, "Estimate", ax=ax)
 
 
 def _check_several(d: int) -> None:
     if d < 2:
-        raise DataError("Correlations need at least two columns.")
+        raise DataError("Correlations need at least two assets.")
 
 
 def _family(label: str) -> str:
@@ -261,15 +296,34 @@ def _path_panels(
     paths: Iterable[Floats],
     timeline: Timeline,
     *quantity: str,
+    ax: OwnAxes,
 ) -> Figure:
-    """One panel for each path (n,) or band of percentiles (5, n)."""
-    columns = 1 if len(headings) <= 4 else 2
-    figure, panels = panel_figure(title, note, headings, columns=columns, row_height=1.7)
-    for axes, path in zip(panels, paths, strict=True):
-        (draw_path if path.ndim == 1 else _draw_band)(axes, timeline.x, path)
+    """One panel for each path (n,) or band of percentiles (5, n). A single `ax` gets all paths."""
+    paths = list(paths)
+    together = is_single(ax) and len(paths) > 1 and all(path.ndim == 1 for path in paths)
+    figure, panels = _stacked_panels(title, note, [title] if together else headings, ax)
+    if together:
+        looks = (
+            {"linestyle": line, "color": each} for line in ("-", "--") for each in LINE_COLOURS
+        )
+        lines = [draw_path(panels[0], timeline.x, path, **next(looks)) for path in paths]
+        add_legend(panels[0], lines, headings)
+        # A constant path has fixed the limits.
+        panels[0].autoscale(axis="y")
+    else:
+        for axes, path in zip(panels, paths, strict=True):
+            (draw_path if path.ndim == 1 else _draw_band)(axes, timeline.x, path)
+    for axes in panels:
         timeline.label(axes)
         label_values(axes, *quantity)
     return figure
+
+
+def _stacked_panels(
+    title: str, note: str, headings: list[str], ax: OwnAxes
+) -> tuple[Figure, list[Axes]]:
+    columns = 1 if len(headings) <= 4 else 2
+    return panel_figure(title, note, headings, columns=columns, row_height=1.7, ax=ax)
 
 
 def _percentiles(values: Floats) -> Floats:

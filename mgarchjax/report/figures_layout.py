@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from mgarchjax.errors import DataError
+from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation.arrays import Floats
 
 BLUE, RED, GREY = "#0b62a4", "#c8401f", "#707070"
@@ -27,7 +28,14 @@ MAX_PANELS = 12
 # Users' names must reach neither mathtext nor TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+# Okabe and Ito's colours, which stay distinct with colour blindness.
+LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
 Names = Iterable[object] | None
+#: Where the caller wants a plot: on one Axes, on one for each panel, or in a new figure.
+OwnAxes = Axes | Sequence[Axes] | np.ndarray | None
+#: Pairs of assets by position, (2, m). `None` is all of them.
+Pairs = np.ndarray | None
 
 _MAX_TICK_NAMES = 40
 
@@ -63,6 +71,10 @@ class Timeline:
             axes.set_xticks(rows, [self._labels[row] for row in rows], **LITERAL)
 
 
+def pairs_among(count: int, pairs: Pairs) -> np.ndarray:
+    return np.array(np.triu_indices(count, 1)) if pairs is None else pairs
+
+
 def as_names(names: Names, count: int, longest: int = 28) -> list[str]:
     """One line of text for each column, with the middle of a very long name left out."""
     texts = [" ".join(str(name).split()) for name in (range(count) if names is None else names)]
@@ -95,9 +107,17 @@ def new_figure(title: str, note: str, height: float) -> Figure:
 
 
 def panel_figure(
-    title: str, note: str, headings: Sequence[str], *, columns: int, row_height: float
+    title: str,
+    note: str,
+    headings: Sequence[str],
+    *,
+    columns: int,
+    row_height: float,
+    ax: OwnAxes = None,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with one panel under each heading, filled row by row."""
+    """One panel under each heading: the caller's `ax`, or a new figure filled row by row."""
+    if ax is not None:
+        return _own_panels(ax, headings)
     rows = math.ceil(len(headings) / columns)
     figure = new_figure(title, note, max(3.0, rows * row_height))
     grid = figure.add_gridspec(rows, columns)
@@ -105,6 +125,48 @@ def panel_figure(
         style(figure.add_subplot(grid[divmod(i, columns)]), heading)
         for i, heading in enumerate(headings)
     ]
+
+
+def summary_figure(
+    title: str,
+    note: str,
+    headings: Sequence[str],
+    height: float,
+    ax: OwnAxes,
+    *,
+    beside: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """An overview, and a larger panel of detail, which is left out if `ax` is a single one."""
+    if ax is not None:
+        return _own_panels(ax, headings[:1] if is_single(ax) else headings)
+    figure = new_figure(title, note, height)
+    panels = (
+        figure.subplots(1, 2, width_ratios=[1, 1.6])
+        if beside
+        else figure.subplots(2, height_ratios=[1, 2.4])
+    )
+    return figure, list(map(style, panels, headings))
+
+
+def is_single(ax: OwnAxes) -> bool:
+    return ax is not None and len(_listed(ax)) == 1
+
+
+def _listed(ax: OwnAxes) -> list[Axes]:
+    panels = list(np.ravel(np.asarray(ax, object)))
+    if not panels or not all(isinstance(each, Axes) for each in panels):
+        raise InputError(f"ax must be a Matplotlib Axes, or one for each panel, not {ax!r}.")
+    return panels
+
+
+def _own_panels(ax: OwnAxes, headings: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    panels = _listed(ax)
+    if len(panels) < len(headings):
+        raise InputError(
+            f"This plot has {len(headings)} panels, and ax has {len(panels)}. Pass an Axes for "
+            "each, or choose less to draw."
+        )
+    return cast(Figure, panels[0].figure.figure), list(map(style, panels, headings))
 
 
 def style(axes: Axes, heading: str) -> Axes:
@@ -123,17 +185,18 @@ def label_values(axes: Axes, quantity: str, unit: str = "") -> None:
     axes.set_ylabel(text, fontsize=8, **LITERAL)
 
 
-def draw_path(axes: Axes, x: Floats, values: Floats) -> None:
+def draw_path(axes: Axes, x: Floats, values: Floats, **look: Any) -> Line2D:
     """A line, with dots for the values between two gaps, which a line would not show."""
     present = np.pad(np.isfinite(values), 1)
     alone = present[1:-1] & ~present[:-2] & ~present[2:]
-    axes.plot(x, values, color=BLUE, linewidth=0.9)
+    (line,) = axes.plot(x, values, **{"color": BLUE, "linewidth": 0.9} | look)
     if alone.any():
-        axes.plot(x[alone], values[alone], ".", color=BLUE, markersize=3)
+        axes.plot(x[alone], values[alone], ".", color=line.get_color(), markersize=3)
     # A constant that wobbles by rounding would otherwise fill the panel with noise.
     low, high = axes.dataLim.intervaly
     if 0 < high - low < 1e-9 * abs(high):
         axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+    return line
 
 
 def draw_heatmap(

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from mgarchjax.report.figures_layout import (
     MAX_PANELS,
+    OwnAxes,
     add_legend,
     as_names,
     label_values,
@@ -12,7 +13,7 @@ from mgarchjax.report.figures_layout import (
 )
 
 
-def plot_criteria(table: pd.DataFrame, criterion: str) -> Figure:
+def plot_criteria(table: pd.DataFrame, criterion: str, ax: OwnAxes = None) -> Figure:
     """A panel for each `model`, with its `value` against `p`, and a line for each `q`."""
     models = table.groupby("model")["value"].min().sort_values().index
     note = "Lower is better. The star is the best of all, and a cross did not converge."
@@ -21,7 +22,7 @@ def plot_criteria(table: pd.DataFrame, criterion: str) -> Figure:
     shown = models[:MAX_PANELS]
     headings, columns = as_names(shown, len(shown), longest=56), min(len(shown), 2)
     figure, panels = panel_figure(
-        f"{criterion} by order", note, headings, columns=columns, row_height=2.8
+        f"{criterion} by order", note, headings, columns=columns, row_height=2.8, ax=ax
     )
     colours = {q: f"C{place}" for place, q in enumerate(sorted(set(table["q"])))}
     for axes, model in zip(panels, shown, strict=True):

@@ -1,4 +1,4 @@
-"""Figures for Politis's law and for the DC-profile estimator."""
+"""Figures for Politis's distribution and for the DC-profile estimator."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,7 @@ from mgarchjax.report.figures_layout import (
     LITERAL,
     MAX_PANELS,
     Names,
+    OwnAxes,
     as_names,
     draw_path,
     panel_figure,
@@ -34,18 +35,20 @@ def contours(
     limit: float = 5.0,
     names: Names = None,
     title: str = "Contours of Politis's density",
+    ax: OwnAxes = None,
 ) -> Figure:
-    """The bivariate density of the innovations U, a panel for each law.
+    """The bivariate density of the innovations U, a panel for each distribution.
 
     Args:
-        laws: `Politis` laws of two coordinates, or fits of `CCC(dist="politis")` to two columns.
+        laws: `Politis` distributions of two coordinates, or fits of `CCC(dist="politis")` to two
+            columns.
         levels: The heights of the density to draw.
         limit: Each axis runs from −limit to limit.
         names: The names of the two axes. A fit has its own.
     """
     given = list(laws) if isinstance(laws, list | tuple) else [laws]
     if not 1 <= len(given) <= MAX_PANELS:
-        raise InputError(f"contours draws from 1 to {MAX_PANELS} laws, not {len(given)}.")
+        raise InputError(f"contours draws from 1 to {MAX_PANELS} distributions, not {len(given)}.")
     heights = np.unique(np.asarray(levels, float))
     if not (heights.size and np.isfinite(heights).all() and heights[0] > 0):
         raise InputError(f"levels must be positive heights of the density, not {levels!r}.")
@@ -56,7 +59,7 @@ def contours(
     note = f"{heights.size} levels, from {heights[0]:g} on the outside to {heights[-1]:g}."
     columns = 3 if len(given) > 4 else min(len(given), 2)
     figure, panels = panel_figure(
-        title, note, headings, columns=columns, row_height=min(6.0, 9.0 / columns)
+        title, note, headings, columns=columns, row_height=min(6.0, 9.0 / columns), ax=ax
     )
     grid = np.linspace(-limit, limit, _GRID_POINTS)
     points = np.stack(np.meshgrid(grid, grid), -1)
@@ -84,13 +87,17 @@ def _bivariate(law: object) -> tuple[np.ndarray, float, Sequence[str]]:
         a0 = np.array([params[f"a0[{name}]"] for name in names])
         return a0, params[f"rho[{','.join(names)}]"], names
     raise ModelError(
-        "contours needs a law of two coordinates, such as Politis([0.1, 0.1], 0.5), or a fit of "
-        f"CCC(dist='politis') to two columns, not {law!r}."
+        "contours needs a distribution of two coordinates, such as Politis([0.1, 0.1], 0.5), or "
+        f"a fit of CCC(dist='politis') to two assets, not {law!r}."
     )
 
 
 def profile_path(
-    fit: Fit, *, labels: Sequence[str] | None = None, title: str = "DC-profile path"
+    fit: Fit,
+    *,
+    labels: Sequence[str] | None = None,
+    title: str = "DC-profile path",
+    ax: OwnAxes = None,
 ) -> Figure:
     """Each parameter, and last the log-likelihood, against the step of a DC-profile fit.
 
@@ -114,7 +121,7 @@ def profile_path(
         shown = [every.index(label) for label in labels]
     headings = [*as_names([every[place] for place in shown], len(shown), 40), "log-likelihood"]
     columns = 3 if len(headings) > 4 else min(len(headings), 2)
-    figure, panels = panel_figure(title, note, headings, columns=columns, row_height=1.9)
+    figure, panels = panel_figure(title, note, headings, columns=columns, row_height=1.9, ax=ax)
     for axes, place in zip(panels, [*shown, -1], strict=True):
         draw_path(axes, np.arange(len(path), dtype=float), values[:, place])
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

@@ -24,6 +24,8 @@ from mgarchjax.errors import DataError, InputError
 from mgarchjax.evaluation import descriptive
 from mgarchjax.report import figures
 from mgarchjax.report.figures_estimates import plot_correlation_blocks
+from mgarchjax.report.figures_layout import OwnAxes
+from mgarchjax.report.subsets import LabelPairs, Labels, subset
 from mgarchjax.results.assessment import Assessed, check_assessed
 from mgarchjax.results.fit import Fit
 from mgarchjax.results.out_of_sample import OutOfSample
@@ -33,41 +35,57 @@ from mgarchjax.results.rolling import Rolling
 from mgarchjax.results.scenarios import FittedLaw
 
 
-def returns(table: Table) -> Figure:
-    """Each column of a table of returns."""
+def returns(table: Table, *, assets: Labels = None, ax: OwnAxes = None) -> Figure:
+    """Each asset in a table of returns."""
     panel = as_panel(table)
-    return figures.plot_returns(panel.values, panel.names, panel.index)
+    positions, names, _ = subset(panel.names, assets)
+    return figures.plot_returns(panel.values[:, positions], names, panel.index, ax)
 
 
-def volatilities(result: Fit | OutOfSample) -> Figure:
-    """Each column's conditional volatility."""
+def volatilities(result: Fit | OutOfSample, *, assets: Labels = None, ax: OwnAxes = None) -> Figure:
+    """Each asset's conditional volatility."""
     check_assessed(result)
-    volatility = result.volatility
-    return figures.plot_volatilities(volatility, result._panel.names, volatility.index)
+    positions, names, _ = subset(result._panel.names, assets)
+    volatility = result.volatility.iloc[:, positions]
+    return figures.plot_volatilities(volatility, names, volatility.index, ax=ax)
 
 
-def correlations(result: Assessed) -> Figure:
+def correlations(
+    result: Assessed, *, assets: Labels = None, pairs: LabelPairs = None, ax: OwnAxes = None
+) -> Figure:
     """Each pair's conditional correlation."""
     check_assessed(result)
-    predictions = result._one_step
-    return plot_correlation_blocks(predictions.blocks(), result._panel.names, predictions.dates)
+    chosen, predictions = subset(result._panel.names, assets, pairs), result._one_step
+    blocks = chosen.of_blocks(predictions.blocks())
+    return plot_correlation_blocks(blocks, chosen.names, predictions.dates, chosen.pairs, ax)
 
 
-def sample_correlations(result: Assessed, window: int = 100) -> Figure:
+def sample_correlations(
+    result: Assessed,
+    window: int = 100,
+    *,
+    assets: Labels = None,
+    pairs: LabelPairs = None,
+    ax: OwnAxes = None,
+) -> Figure:
     """Each pair's conditional correlation, against that of its standardised residuals over the
-    `window` rows centred on each date.
+    `window` observations centred on each date.
     """
     check_assessed(result)
     check_count("window", window, least=3)
-    predictions = result._one_step
+    chosen, predictions = subset(result._panel.names, assets, pairs), result._one_step
     if window > len(predictions.dates):
         raise DataError(f"window={window} is longer than the {len(predictions.dates)} dates.")
-    covariance = np.where(predictions.usable[:, None, None], predictions.covariance, np.nan)
-    arrays = (covariance, predictions.residuals)
-    return figures.plot_sample_correlations(*arrays, window, result._panel.names, predictions.dates)
+    covariance = np.full((len(predictions.dates), *[len(chosen.names)] * 2), np.nan)
+    for dates, own, block in chosen.of_blocks(predictions.blocks()):
+        covariance[np.ix_(dates, own, own)] = block
+    residuals = predictions.residuals[:, chosen.positions]
+    return figures.plot_sample_correlations(
+        covariance, residuals, window, chosen.names, predictions.dates, chosen.pairs, ax
+    )
 
 
-def criteria(selection: Selection, criterion: str = "bic") -> Figure:
+def criteria(selection: Selection, criterion: str = "bic", *, ax: OwnAxes = None) -> Figure:
     """The "bic" or "aic" of the result of `mg.select`, by the orders p and q."""
     check_choice("criterion", criterion, ("bic", "aic"))
     if not isinstance(selection, Selection) or not hasattr(selection, "fits"):
@@ -75,25 +93,33 @@ def criteria(selection: Selection, criterion: str = "bic") -> Figure:
     fits = [selection.fits[label] for label in selection.index]
     rows = [(*split_orders(fit.model), getattr(fit, criterion), fit.converged) for fit in fits]
     table = pd.DataFrame(rows, columns=["model", "p", "q", "value", "converged"])
-    return figures.plot_criteria(table, criterion.upper())
+    return figures.plot_criteria(table, criterion.upper(), ax)
 
 
-def copula_margins(fit: Fit) -> Figure:
+def copula_margins(
+    fit: Fit, *, assets: Labels = None, pairs: LabelPairs = None, ax: OwnAxes = None
+) -> Figure:
     """Each pair's probabilities under the margins of a `CopulaGARCH`: what its copula describes."""
     if not isinstance(fit, Fit) or "uniforms" not in fit.details:
         raise InputError(f"This needs the result of mg.fit(CopulaGARCH(), …), not {fit!r}.")
-    return figures.plot_uniforms(fit.details["uniforms"], fit._panel.names)
+    positions, names, chosen = subset(fit._panel.names, assets, pairs)
+    return figures.plot_uniforms(fit.details["uniforms"].iloc[:, positions], names, chosen, ax)
 
 
-def generating_variable(fit: Fit, window: int = 250) -> Figure:
+def generating_variable(fit: Fit, window: int = 250, *, ax: OwnAxes = None) -> Figure:
     """MElAR's Rₜ, and the entries of `mg.rolling_dispersion`, which the model holds constant."""
     dispersion = rolling_dispersion(fit, window)
     path, panel = fit.details["generating_variable"], fit._panel
-    return figures.plot_generating_variable(path, dispersion, window, panel.names, panel.index)
+    return figures.plot_generating_variable(path, dispersion, window, panel.names, panel.index, ax)
 
 
 def cross_correlogram(
-    result: Assessed | Table, lags: int = 20, *, transform: str = "raw"
+    result: Assessed | Table,
+    lags: int = 20,
+    *,
+    transform: str = "raw",
+    assets: Labels = None,
+    ax: OwnAxes = None,
 ) -> Figure:
     """Lagged correlations of a result's standardised residuals, or of a table of returns.
 
@@ -108,15 +134,16 @@ def cross_correlogram(
     else:
         panel = as_panel(result)
         rows, names, what = panel.values, panel.names, "returns"
-    values = descriptive.cross_correlogram(rows, lags, transform=transform)
+    chosen = subset(names, assets)
+    values = descriptive.cross_correlogram(rows[:, chosen.positions], lags, transform=transform)
     title = f"Cross-correlogram of the {transform} {what}"
-    return figures.plot_cross_correlogram(values, len(rows), names, title=title)
+    return figures.plot_cross_correlogram(values, len(rows), chosen.names, title=title, ax=ax)
 
 
-def qq(result: Assessed) -> Figure:
-    """The standardised residuals against the model's own law.
+def qq(result: Assessed, *, assets: Labels = None, ax: OwnAxes = None) -> Figure:
+    """The standardised residuals against the model's own distribution.
 
-    A rolling run is held against its median ν, or else against its last refit's law.
+    A rolling run is held against its median ν, or else against its last refit's distribution.
     """
     from scipy import special
 
@@ -136,15 +163,19 @@ def qq(result: Assessed) -> Figure:
         nu = np.nanmedian(law.nu)
         return special.stdtrit(nu, probabilities) * np.sqrt((nu - 2) / nu)
 
-    return figures.plot_qq(result._scaled_residuals(), quantiles, result._panel.names)
+    positions, names, _ = subset(result._panel.names, assets)
+    residuals = result._scaled_residuals()[:, positions]
+    expected = quantiles(np.arange(1, len(residuals) + 1) / (len(residuals) + 1))
+    own = expected if expected.ndim == 1 or expected.shape[1] == 1 else expected[:, positions]
+    return figures.plot_qq(residuals, own, names, ax=ax)
 
 
-def parameters(run: Rolling) -> Figure:
-    """The estimates of each refit."""
+def parameters(run: Rolling, *, labels: Labels = None, ax: OwnAxes = None) -> Figure:
+    """The estimates of each refit, or those with these `labels`."""
     if not isinstance(run, Rolling):
         raise InputError(f"This needs the result of mg.rolling, not a {type(run).__name__}.")
-    params = run.params
-    return figures.plot_rolling_parameters(params, params.columns, params.index)
+    params = run.params.iloc[:, subset(run.params.columns, labels, what="parameters").positions]
+    return figures.plot_rolling_parameters(params, params.columns, params.index, ax=ax)
 
 
 def breaches(
@@ -156,6 +187,7 @@ def breaches(
     method: str = "model",
     draws: int = DRAWS,
     seed: int = 0,
+    ax: OwnAxes = None,
 ) -> Figure:
     """A portfolio's returns against its value at risk, for one result or for several runs.
 
@@ -168,7 +200,7 @@ def breaches(
         )
         for name, result in by_name.items()
     }
-    return figures.plot_risk_tables(tables, level, horizon)
+    return figures.plot_risk_tables(tables, level, horizon, ax=ax)
 
 
 def loss_differences(
@@ -183,6 +215,7 @@ def loss_differences(
     method: str = "model",
     draws: int = DRAWS,
     seed: int = 0,
+    ax: OwnAxes = None,
 ) -> Figure:
     """The running sum of each run's loss less the benchmark's, which by default is the first.
 
@@ -193,4 +226,6 @@ def loss_differences(
     tables = loss_tables(by_name, loss, horizon, realized, choice)
     table = pd.DataFrame({name: each[loss] for name, each in tables.items()})
     position = 0 if benchmark is None else names.index(checked_name(benchmark, by_name))
-    return figures.plot_loss_differences(table, names, table.index, benchmark=position, loss=loss)
+    return figures.plot_loss_differences(
+        table, names, table.index, benchmark=position, loss=loss, ax=ax
+    )

@@ -1,7 +1,6 @@
 """What a fit, a rolling run and a baseline all offer: losses, risk figures and diagnostics."""
 
 import abc
-import warnings
 from collections.abc import Hashable
 from functools import cached_property
 
@@ -9,18 +8,25 @@ import numpy as np
 import pandas as pd
 
 from mgarchjax.data.panel import Table
-from mgarchjax.data.wording import label
-from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.errors import DataError, DataWarning, InputError, warn
 from mgarchjax.evaluation import descriptive, diagnostics
-from mgarchjax.evaluation.arrays import check_choice, check_count
-from mgarchjax.results.predictions import Block, Predictions, correlations_of, report_left_out
+from mgarchjax.evaluation.arrays import check_count
+from mgarchjax.results.predictions import (
+    Block,
+    Predictions,
+    correlations_of,
+    pair_table,
+    position_of,
+    report_left_out,
+)
 from mgarchjax.results.residual_tests import diagnostic_table
 from mgarchjax.results.risk.methods import RiskMethods
 from mgarchjax.results.scoring import LOG_SCORE, entry_losses, loss_name, loss_table, realized_on
 
 
 class Assessed(RiskMethods):
-    """Forecasts of the last rows of some data, which can be held against those rows.
+    """Forecasts of the last observations of some data, which can be held against those
+    observations.
 
     A date whose window failed has NaN in every table by date. Totals and tests leave it out, with
     a warning.
@@ -51,10 +57,10 @@ class Assessed(RiskMethods):
         LogScore is minus the log of the density that the model gave to the date's returns.
 
         Args:
-            horizon: Score the forecast that was made this many rows before the date.
+            horizon: Score the forecast that was made this many observations before the date.
             realized: Realised covariances, to stand in for the residuals' outer products: an array
-                with a matrix for each row of the data or each date, or a frame indexed by
-                (date, column).
+                with a matrix for each observation of the data or each date, or a frame indexed by
+                (date, asset).
         """
         predictions = self._predictions(horizon)
         if horizon == 1 and realized is None:
@@ -73,31 +79,22 @@ class Assessed(RiskMethods):
         """The covariance that was forecast for one date, with the assets for labels."""
         predictions = self._one_step
         dates, dim = predictions.dates, len(predictions.columns)
-        try:
-            (row,) = np.atleast_1d(np.arange(len(dates))[dates.get_loc(date)])
-        except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-            raise DataError(
-                f"{date!r} is not one of the dates, which run from {label(dates[0])} to "
-                f"{label(dates[-1])}."
-            ) from None
+        row = position_of(date, dates)
         matrix = np.full((dim, dim), np.nan)
         for block in predictions.blocks(np.arange(len(dates)) == row):
             matrix[np.ix_(block.assets, block.assets)] = block.covariance[0]
         return pd.DataFrame(matrix, predictions.columns, predictions.columns)
 
+    def correlation_at(self, date: Hashable) -> pd.DataFrame:
+        """The correlation that was forecast for one date, with the assets for labels."""
+        covariance = self.covariance_at(date)
+        matrix = correlations_of(covariance.to_numpy())
+        return pd.DataFrame(matrix, covariance.index, covariance.columns)
+
     def pairs(self, kind: str = "correlation") -> pd.DataFrame:
         """Each date's "correlation" or "covariance", with a column for each pair of assets."""
-        check_choice("kind", kind, ("correlation", "covariance"))
         predictions = self._one_step
-        matrices, names = predictions.covariance, predictions.columns
-        first, second = np.triu_indices(len(names), 1)
-        values = (correlations_of(matrices) if kind == "correlation" else matrices)[
-            :, first, second
-        ]
-        pairs = pd.MultiIndex.from_arrays(
-            [names[first].to_flat_index(), names[second].to_flat_index()]
-        )
-        return pd.DataFrame(values, predictions.dates, pairs)
+        return pair_table(kind, predictions.covariance, predictions.dates, predictions.columns)
 
     def losses_by_entry(
         self, loss: str = "MSE", *, horizon: int = 1, realized: Table | None = None
@@ -133,7 +130,7 @@ class Assessed(RiskMethods):
     def cross_correlogram(self, lags: int = 20, *, transform: str = "raw") -> pd.DataFrame:
         """Correlations of the "raw", "absolute" or "squared" residuals over their volatility.
 
-        Row h and column (i, j) hold the correlation of i with j taken h rows earlier.
+        Row h and column (i, j) hold the correlation of i with j taken h periods earlier.
         """
         values = descriptive.cross_correlogram(self._scaled_residuals(), lags, transform=transform)
         pairs = pd.MultiIndex.from_product([self._panel.names] * 2, names=["series", "earlier"])
@@ -154,7 +151,7 @@ class Assessed(RiskMethods):
     def _scaled_residuals(self) -> np.ndarray:
         """Each residual over its own volatility, on the dates that have one."""
         predictions = self._one_step
-        report_left_out(predictions.usable, predictions.dates, stacklevel=4)
+        report_left_out(predictions.usable, predictions.dates)
         return (predictions.residuals / np.sqrt(predictions.variances))[self._complete]
 
     @cached_property
@@ -168,10 +165,9 @@ class Assessed(RiskMethods):
                 "lack one. Take fewer assets, or test the columns of std_residuals one by one."
             )
         if lost:
-            warnings.warn(
+            warn(
                 f"{lost:,} dates are left out, as an asset has no residual on them.",
                 DataWarning,
-                stacklevel=6,
             )
         return complete
 

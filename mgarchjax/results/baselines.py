@@ -158,7 +158,9 @@ class _BaselineLaw(Scenarios):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Baseline(OutOfSample):
-    """What `mg.baseline` returns. Its law is normal, and its forecast the same at every horizon."""
+    """What `mg.baseline` returns. Its distribution is normal, and its forecast the same at every
+    horizon.
+    """
 
     _panel: Panel
     _exog: Regressors
@@ -239,8 +241,8 @@ def baseline(
     panel = as_panel(returns, missing)
     if window >= (rows := len(panel.values)):
         raise DataError(
-            f"window={window} needs at least {window + 1} rows, but there are {rows}. Use a "
-            "shorter window."
+            f"window={window} needs at least {window + 1} observations, but there are {rows}. Use "
+            "a shorter window."
         )
     panel = with_universe(panel, universe, min_rows, window)
     schedule = Schedule(rows + 1, window, step, 1, bool(expanding))

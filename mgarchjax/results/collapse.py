@@ -1,6 +1,5 @@
 """Say so when a fit has converged on returns that make its variances collapse or swell."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from mgarchjax.core.contract import Model
 from mgarchjax.data.degeneracies import Degeneracy, Kind, Spans, degeneracies
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.wording import label, quoted
-from mgarchjax.errors import DataWarning
+from mgarchjax.errors import DataWarning, warn
 from mgarchjax.estimation.plan import Plan, Stage
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.estimation.stages import LikelihoodStage
@@ -20,11 +19,11 @@ from mgarchjax.estimation.status import some_of
 _ADVICE = {
     Kind.COARSE_TICKS: (
         "With so many zeros the fitted volatility can collapse, and the risk is understated. Use "
-        "finer prices or returns over longer periods, or drop the column."
+        "finer prices or returns over longer periods, or drop the asset."
     ),
     Kind.HALT: (
         "A halted or filled price looks riskless, so its fitted volatility collapses. Drop those "
-        "rows or the column, or make them NaN and pass missing='skip'."
+        "observations or the asset, or make them NaN and pass missing='skip'."
     ),
     Kind.DOMINANT_RETURN: (
         "Such a return decides a variance that is fitted under the normal distribution. If it is a "
@@ -89,9 +88,14 @@ def _in_words(degeneracy: Degeneracy, panel: Panel) -> str:
     if panel.index.dtype.kind in "iu":
         first, last = f"row {first}", f"row {last}"
     if kind is Kind.COARSE_TICKS:
-        return f"the price of {name} stands still on {size:.0%} of the rows from {first} to {last}"
+        return (
+            f"the price of {name} stands still on {size:.0%} of the observations from {first} to "
+            f"{last}"
+        )
     if kind is Kind.HALT:
-        return f"the price of {name} stands still for the {size:,} rows from {first} to {last}"
+        return (
+            f"the price of {name} stands still for the {size:,} observations from {first} to {last}"
+        )
     return f"the return of {name} at {first} is {size:,.0f} standard deviations"
 
 
@@ -111,15 +115,15 @@ def advice(flaws: Sequence[Flaw]) -> list[str]:
     return [text for kind, text in _ADVICE.items() if any(flaw.kind is kind for flaw in flaws)]
 
 
-def warn_of_flaws(subject: str, flaws: Sequence[Flaw], stacklevel: int) -> None:
-    """One warning for them all. `stacklevel` counts from the caller."""
+def warn_of_flaws(subject: str, flaws: Sequence[Flaw]) -> None:
+    """One warning for them all."""
     sentences = []
     for kind, remedy in _ADVICE.items():
         if texts := some_of([flaw.text for flaw in flaws if flaw.kind is kind], "; "):
             sentences += [f"{texts[0].upper()}{texts[1:]}.", remedy]
     if sentences:
         message = f"{subject} in doubt. {' '.join(sentences)}"
-        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+        warn(message, DataWarning)
 
 
 def warn_of_windows(
@@ -132,4 +136,4 @@ def warn_of_windows(
         spoiled = spoiled[spoiled >= windows.start]
         first = which(int(spoiled[0]))
         subject = f"{len(spoiled)} of {len(windows)} {what}, the first {first} (see .status), are"
-        warn_of_flaws(subject, flaws, stacklevel=4)
+        warn_of_flaws(subject, flaws)

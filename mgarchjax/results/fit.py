@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections import OrderedDict
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +19,10 @@ from mgarchjax.core.traits import Auxiliary, Commentary, Guarantees, Normalised,
 from mgarchjax.data.appending import extended
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors
+from mgarchjax.data.wording import counted
 from mgarchjax.declarations.description import check_choice, check_count
 from mgarchjax.distributions.laws import LAWS
-from mgarchjax.errors import InferenceWarning, ModelError
+from mgarchjax.errors import InferenceWarning, ModelError, warn
 from mgarchjax.estimation import definiteness, filter_outputs, status
 from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Estimates
 from mgarchjax.estimation.identification import switched_off
@@ -57,7 +57,10 @@ class Fit(Assessed):
     _estimation_rows: int
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model!r} to {self.nobs} rows of {self._plan.dim}: {self.status}>"
+        return (
+            f"<Fit of {self.model!r} to {self.nobs} observations of "
+            f"{counted(self._plan.dim, 'asset')}: {self.status}>"
+        )
 
     @property
     def model(self) -> Model:
@@ -96,11 +99,11 @@ class Fit(Assessed):
     def num_params(self) -> int:
         """The parameters that were estimated and act on the likelihood, and the targets."""
         dim, layout, fixed = self._plan.dim, self._plan.layout, self._plan.fixed
-        counted = np.isnan(fixed) & ~switched_off(layout, fixed)
+        estimated = np.isnan(fixed) & ~switched_off(layout, fixed)
         for name in trait(self.model, Auxiliary).auxiliary_parameters(dim):
-            counted[layout.slices[name]] = False
+            estimated[layout.slices[name]] = False
         return (
-            int(counted.sum())
+            int(estimated.sum())
             - self._plan.equalities
             - len(trait(self.model, Normalised).normalisations(dim))
             + self.model.targeted_count(dim)
@@ -108,7 +111,7 @@ class Fit(Assessed):
 
     @cached_property
     def loglik(self) -> float:
-        """The full joint log-likelihood with its constants, over every row."""
+        """The full joint log-likelihood with its constants, over every observation."""
         known = self._estimates.loglik
         return float(self._evaluate(filtering.total_loglik) if known is None else known)
 
@@ -134,7 +137,7 @@ class Fit(Assessed):
         """
         uncertainty = self._uncertainty(kind)
         for reason in uncertainty.reasons(self._labels):
-            warnings.warn(reason, InferenceWarning, stacklevel=2)
+            warn(reason, InferenceWarning)
         return pd.DataFrame(uncertainty.covariance, index=self._labels, columns=self._labels)
 
     def stderr(self, kind: str = "robust") -> pd.Series:
@@ -159,8 +162,8 @@ class Fit(Assessed):
         uncertainty = self._uncertainty(kind)
         facts = [
             ("Method", self.method, "Log-likelihood", f"{self.loglik:.4f}"),
-            ("Rows", self.nobs, "AIC", f"{self.aic:.4f}"),
-            ("Columns", self._plan.dim, "BIC", f"{self.bic:.4f}"),
+            ("Observations", self.nobs, "AIC", f"{self.aic:.4f}"),
+            ("Assets", self._plan.dim, "BIC", f"{self.bic:.4f}"),
             ("Parameters", self.num_params, "Persistence", number_text(self.persistence, ".6f")),
         ]
         notes = [
@@ -175,7 +178,7 @@ class Fit(Assessed):
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """(T, d, d). Row t is the covariance of row t given the rows before it."""
+        """(T, d, d): the covariance of each observation, given those before it."""
         return self._evaluate(filter_outputs.covariances)[: self.nobs]
 
     @cached_property
@@ -192,7 +195,7 @@ class Fit(Assessed):
 
     @property
     def std_residuals(self) -> pd.DataFrame:
-        """Each residual over its own volatility, so the columns are still correlated."""
+        """Each residual over its own volatility, so the assets are still correlated."""
         residuals, variances = self._residuals_and_variances
         return self._panel.frame(residuals / np.sqrt(variances))
 
@@ -245,7 +248,7 @@ class Fit(Assessed):
         draws: int = DRAWS,
         seed: int = 0,
     ) -> Forecast:
-        """Forecasts for the next `h` rows. A fit with regressors needs theirs for those rows.
+        """Forecasts for the next `h` observations. Regressors must be given for them.
 
         Args:
             method: "analytic" iterates the expected step, which for DCC is an approximation past
@@ -256,13 +259,13 @@ class Fit(Assessed):
         later = self._later_exog(Given(correlation_exog, variance_exog, exog), h)
         arrays = self._evaluate(filter_outputs.forecasts, later)
         definiteness.check_covariances(self.model, arrays[2], "steps ahead")
-        analytic = Forecast(*(array.copy() for array in arrays))
+        mean, covariance, shocks, cumulative = (array.copy() for array in arrays)
         if method == "analytic":
-            return analytic
+            return Forecast(mean, covariance, shocks, cumulative)._after(self._panel)
         check_count("draws", draws, least=1)
         check_count("seed", seed)
         law = self._law.past_the_end(later)
-        return simulated_forecast(law, analytic.mean, Simulation(h, draws, seed))
+        return simulated_forecast(law, mean, Simulation(h, draws, seed))._after(self._panel)
 
     def simulate(
         self,
@@ -277,14 +280,15 @@ class Fit(Assessed):
         shocks: Table | None = None,
         volatility: bool = False,
     ) -> np.ndarray | SimulatedPaths:
-        """Returns for the `n` rows after the sample, of shape (paths, n, d).
+        """Returns for the `n` observations after the sample, of shape (paths, n, d).
 
         Args:
-            method: "model" draws from the model's law, and "historical" whole rows of the
-                estimation sample's `whitened_residuals`.
+            method: "model" draws from the model's distribution, and "historical" whole observations
+                of the estimation sample's `whitened_residuals`.
             shocks: Your own innovations, (n, d) or (paths, n, d), in place of random ones, so that
                 `seed` may be `None`. Each is multiplied by the Cholesky factor of its covariance.
-            volatility: Give the pair `returns`, `volatility`, with each row's conditional one.
+            volatility: Give the pair `returns`, `volatility`, with each observation's conditional
+                one.
         """
         check_count("n", n, least=1)
         check_count("paths", paths, least=1)
@@ -309,7 +313,7 @@ class Fit(Assessed):
         variance_exog: ByAsset | None = None,
         correlation_exog: Table | None = None,
     ) -> "Fit":
-        """A new fit, filtered on through later rows with the same estimates and targets."""
+        """A new fit, filtered on through later observations with the same estimates and targets."""
         panel, regressors = extended(
             self._panel, self._exog, rows, Given(correlation_exog, variance_exog, exog)
         )
@@ -318,9 +322,11 @@ class Fit(Assessed):
         updated = replace(self, _panel=panel, _exog=regressors, _estimates=estimates)
         if not trait(self.model, Guarantees).always_definite:
             later = updated.covariance[self._estimation_rows :]
-            definiteness.check_covariances(self.model, later, "rows after the estimation sample")
+            definiteness.check_covariances(
+                self.model, later, "observations after the estimation sample"
+            )
         halts = [flaw for flaw in updated._flaws if flaw.rows.stop > self.nobs]
-        collapse.warn_of_flaws(f"The updated fit of {self.model!r} is", halts, stacklevel=2)
+        collapse.warn_of_flaws(f"The updated fit of {self.model!r} is", halts)
         return updated
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -339,7 +345,8 @@ class Fit(Assessed):
     def _predict(self, horizon: int) -> Predictions:
         if horizon > 1:
             raise ModelError(
-                f"A fit's own rows are forecast one step ahead. Use mg.rolling(horizon={horizon})."
+                "A fit's own observations are forecast one step ahead. Use "
+                f"mg.rolling(horizon={horizon})."
             )
         residuals, variances = self._residuals_and_variances
         mean = self._panel.values - residuals
@@ -390,7 +397,8 @@ class Fit(Assessed):
             )
         if self.nobs > self._estimation_rows:
             notes.append(
-                f"Estimated on the first {self._estimation_rows} rows, and filtered on since."
+                f"Estimated on the first {self._estimation_rows} observations, and filtered on "
+                "since."
             )
         return notes
 

@@ -1,6 +1,8 @@
 """The rows after a sample: their moments, and simulated paths."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from mgarchjax.errors import DataError
 from mgarchjax.estimation import definiteness, origins
 from mgarchjax.evaluation.arrays import as_floats
 from mgarchjax.results.noise import Given, Keys, Noise
-from mgarchjax.results.predictions import correlations_of, volatilities_of
+from mgarchjax.results.predictions import correlations_of, pair_table, position_of, volatilities_of
 from mgarchjax.results.scenarios import FittedLaw, Simulation
 
 # Up to here a model's own `draw` is quick enough, and a seed's first paths do not depend on how
@@ -36,6 +38,8 @@ class Forecast:
     covariance: np.ndarray
     shock_covariance: np.ndarray
     _cumulative_covariance: np.ndarray | None = None
+    _assets: pd.Index | None = None
+    _dates: pd.Index | None = None
 
     @property
     def volatility(self) -> np.ndarray:
@@ -58,8 +62,57 @@ class Forecast:
         known = self._cumulative_covariance
         return self.covariance.cumsum(axis=0) if known is None else known
 
-    def _placed(self, members: np.ndarray) -> "Forecast":
-        """Among more assets, of which these are the `members`. The others have NaN."""
+    @property
+    def assets(self) -> pd.Index:
+        """The labels of the columns."""
+        return pd.RangeIndex(self.mean.shape[1]) if self._assets is None else self._assets
+
+    @property
+    def dates(self) -> pd.Index:
+        """The labels of the rows: the next dates if the returns' index has a `freq`, and else the
+        steps 1 to h, since we do not know your market's holidays. See `dated`.
+        """
+        steps = pd.RangeIndex(1, len(self.mean) + 1, name="step")
+        return steps if self._dates is None else self._dates
+
+    def dated(self, dates: Iterable[Hashable]) -> "Forecast":
+        """The same forecasts, with a date of your own calendar for each step."""
+        index = pd.Index(dates)
+        if len(index) != len(self.mean) or not index.is_unique:
+            raise DataError(
+                f"Give {len(self.mean)} different dates, one for each step, not {index.nunique()}"
+                f" among {len(index)}."
+            )
+        return replace(self, _dates=index)
+
+    def table(self) -> pd.DataFrame:
+        """Each asset's `mean` and `volatility`, with a row for each of `dates`."""
+        parts = {"mean": self.mean, "volatility": self.volatility}
+        frames = {name: pd.DataFrame(each, self.dates, self.assets) for name, each in parts.items()}
+        return pd.concat(frames, axis=1)
+
+    def covariance_at(self, date: Hashable) -> pd.DataFrame:
+        """The labelled covariance at a step from 1 to h, or at one of `dates`."""
+        return self._matrix_at(self.covariance, date)
+
+    def correlation_at(self, date: Hashable) -> pd.DataFrame:
+        """The labelled correlation at a step from 1 to h, or at one of `dates`."""
+        return self._matrix_at(self.correlation, date)
+
+    def pairs(self, kind: str = "correlation") -> pd.DataFrame:
+        """Each step's "correlation" or "covariance", with a column for each pair of assets."""
+        return pair_table(kind, self.covariance, self.dates, self.assets)
+
+    def _matrix_at(self, matrices: np.ndarray, date: Hashable) -> pd.DataFrame:
+        is_step = isinstance(date, Integral) and date not in self.dates
+        dates = replace(self, _dates=None).dates if is_step else self.dates
+        return pd.DataFrame(matrices[position_of(date, dates)], self.assets, self.assets)
+
+    def _after(self, panel: Panel, members: np.ndarray | None = None) -> "Forecast":
+        """With the labels of `panel`. If only its `members` are forecast, the others have NaN."""
+        labelled = replace(self, _assets=panel.columns, _dates=_next(panel.index, len(self.mean)))
+        if members is None or members.all():
+            return labelled
 
         def placed(values: np.ndarray) -> np.ndarray:
             whole = np.full((len(values), *[len(members)] * (values.ndim - 1)), np.nan)
@@ -67,7 +120,15 @@ class Forecast:
             return whole
 
         fields = (self.mean, self.covariance, self.shock_covariance, self.cumulative_covariance)
-        return self if members.all() else Forecast(*map(placed, fields))
+        mean, covariance, shocks, cumulative = map(placed, fields)
+        return Forecast(mean, covariance, shocks, cumulative, labelled._assets, labelled._dates)
+
+
+def _next(index: pd.Index, count: int) -> pd.Index | None:
+    if getattr(index, "freq", None) is None:
+        return None
+    make = pd.period_range if isinstance(index, pd.PeriodIndex) else pd.date_range
+    return make(index[-1], periods=count + 1, freq=index.freq, name=index.name)[1:]
 
 
 class SimulatedPaths(NamedTuple):

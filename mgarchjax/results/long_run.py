@@ -1,13 +1,12 @@
 """Near a unit root the long-run variance is an intercept over almost nothing, and means little."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 
 from mgarchjax.data.wording import listed, named
-from mgarchjax.errors import ModelError, StationarityWarning
+from mgarchjax.errors import ModelError, StationarityWarning, warn
 
 _ON_THE_BOUND = 2e-6
 # A sample pins down the long run only if it spans many times the process's memory.
@@ -31,9 +30,8 @@ def check_level(
             "The persistence is on its bound, so the data give no unconditional covariance: at "
             f"that bound the {level}. {_REMEDY}"
         )
-    warnings.warn(
-        f"The {level}: at a persistence of {persistence:.6f}, {len(returns):,} rows do not pin it "
-        f"down. {_REMEDY}",
+    warn(
+        f"The {level}: at a persistence of {persistence:.6f}, {len(returns):,} observations do "
+        f"not pin it down. {_REMEDY}",
         StationarityWarning,
-        stacklevel=4,
     )

@@ -1,6 +1,5 @@
 """The fits of one model to many samples."""
 
-import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ import pandas as pd
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.regressors import Regressors
-from mgarchjax.errors import ConvergenceWarning, DataError, ModelError
+from mgarchjax.errors import ConvergenceWarning, DataError, ModelError, warn
 from mgarchjax.estimation import status
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.plan import Plan
@@ -106,11 +105,10 @@ class ManyFits:
 
     def _warn_of_faults(self) -> None:
         if refused := [each for each in enumerate(self._samples) if isinstance(each[1], DataError)]:
-            warnings.warn(
+            warn(
                 f"{len(refused)} of {len(self)} samples cannot be fitted. The first is sample "
                 f"{self._keys[refused[0][0]]}: {refused[0][1]} See .status for the others.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         status.warn_of_faults(
             self._plan,

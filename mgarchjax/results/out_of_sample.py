@@ -58,11 +58,11 @@ class OutOfSample(Assessed):
 
     @property
     def std_residuals(self) -> pd.DataFrame:
-        """Each residual over its own volatility, so the columns are still correlated."""
+        """Each residual over its own volatility, so the assets are still correlated."""
         return self.residuals / self.volatility
 
     def forecasts(self, horizon: int = 1) -> Predictions:
-        """The forecasts made `horizon` rows ahead, lined up with their target dates.
+        """The forecasts made `horizon` steps ahead, lined up with their target dates.
 
         The result has `dates`, `mean`, `covariance` and `returns`. The first `horizon − 1` of the
         run's dates have no such forecast.

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -13,7 +12,7 @@ import pandas as pd
 
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.wording import label, named
-from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.errors import DataError, DataWarning, InputError, warn
 from mgarchjax.evaluation import allocation
 from mgarchjax.evaluation.arrays import check_count
 from mgarchjax.results.predictions import Predictions
@@ -158,13 +157,15 @@ def _trading_dates(predictions: Predictions, rebalance: int | str | None) -> lis
         codes = [code for code, words in _SPELLINGS.items() if rebalance.lower() in words]
         if not codes:
             raise InputError(
-                "rebalance must be a number of rows, or 'week', 'month', 'quarter' or 'year', "
-                f"not {rebalance!r}."
+                "rebalance must be a number of observations, or 'week', 'month', 'quarter' or "
+                f"'year', not {rebalance!r}."
             )
         if isinstance(dates, pd.PeriodIndex):
             dates = dates.to_timestamp()
         if not isinstance(dates, pd.DatetimeIndex):
-            raise DataError("The returns have no dates, so give rebalance as a number of rows.")
+            raise DataError(
+                "The returns have no dates, so give rebalance as a number of observations."
+            )
         periods = dates.tz_localize(None).to_period(codes[0]).asi8
     else:
         rebalance = 1 if rebalance is None else rebalance
@@ -175,10 +176,9 @@ def _trading_dates(predictions: Predictions, rebalance: int | str | None) -> lis
         raise DataError("No date has a positive definite covariance to choose weights by.")
     due = np.unique(periods, return_index=True)[1]
     if len(missed := due[~predictions.usable[due]]):
-        warnings.warn(
+        warn(
             f"{len(missed):,} of {len(due):,} trades are put off, first on "
             f"{label(dates[missed[0]])}: a window failed, or a covariance is singular.",
             DataWarning,
-            stacklevel=4,
         )
     return usable[np.unique(periods[usable], return_index=True)[1]].tolist()

@@ -4,8 +4,7 @@ Whatever needs their covariances takes them a block at a time, among the assets 
 So the same code serves a narrow run, which holds them all, and a wide one, which holds none.
 """
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,8 +14,8 @@ import pandas as pd
 
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.wording import label
-from mgarchjax.errors import DataError, DataWarning
-from mgarchjax.evaluation.arrays import ENTRIES_PER_BLOCK, positive_definite
+from mgarchjax.errors import DataError, DataWarning, warn
+from mgarchjax.evaluation.arrays import ENTRIES_PER_BLOCK, check_choice, positive_definite
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.threads import one_blas_thread, parallel_map
 
@@ -28,6 +27,28 @@ def volatilities_of(covariance: np.ndarray) -> np.ndarray:
 def correlations_of(covariance: np.ndarray) -> np.ndarray:
     volatility = volatilities_of(covariance)
     return covariance / (volatility[..., :, None] * volatility[..., None, :])
+
+
+def pair_table(
+    kind: str, covariance: np.ndarray, index: pd.Index, assets: pd.Index
+) -> pd.DataFrame:
+    """The "correlation" or "covariance" in matrices (n, d, d), with a column for each pair."""
+    check_choice("kind", kind, ("correlation", "covariance"))
+    first, second = np.triu_indices(len(assets), 1)
+    matrices = correlations_of(covariance) if kind == "correlation" else covariance
+    pairs = pd.MultiIndex.from_arrays([assets[each].to_flat_index() for each in (first, second)])
+    return pd.DataFrame(matrices[:, first, second], index, pairs)
+
+
+def position_of(date: Hashable, dates: pd.Index) -> int:
+    try:
+        (row,) = np.atleast_1d(np.arange(len(dates))[dates.get_loc(date)])
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        raise DataError(
+            f"{date!r} is not one of the dates, which run from {label(dates[0])} to "
+            f"{label(dates[-1])}."
+        ) from None
+    return int(row)
 
 
 class Block(NamedTuple):
@@ -81,7 +102,7 @@ class Predictions:
         return cls(panel.index[first:], panel.columns, mean, covariance, panel.values[first:])
 
     def __repr__(self) -> str:
-        return f"<Forecasts of {len(self.columns)} columns for {len(self.dates)} dates>"
+        return f"<Forecasts of {len(self.columns)} assets for {len(self.dates)} dates>"
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -211,16 +232,15 @@ class Predictions:
         return self.usable & (np.isfinite(holdings) & (self.listed | (holdings == 0))).all(1)
 
 
-def report_left_out(kept: np.ndarray, dates: pd.Index, *, stacklevel: int = 3) -> None:
+def report_left_out(kept: np.ndarray, dates: pd.Index) -> None:
     """Say which dates a total does not cover."""
     if kept.all():
         return
     cause = "a window failed, or a covariance is missing or not positive definite"
     if not kept.any():
         raise DataError(f"No date can be scored: on each of them {cause}. See .status.")
-    warnings.warn(
+    warn(
         f"{np.sum(~kept):,} of {len(kept):,} dates are left out, the first being "
         f"{label(dates[kept.argmin()])}: {cause}.",
         DataWarning,
-        stacklevel=stacklevel,
     )

@@ -13,7 +13,7 @@ ALL_COLUMNS = "(all)"
 
 
 def describe(returns: Table) -> pd.DataFrame:
-    """Each column's moments, range and Jarque-Bera test, with a row for each column."""
+    """Each asset's moments, range and Jarque-Bera test, with a row for each asset."""
     panel = as_panel(returns)
     return pd.DataFrame(descriptive.describe(panel.values), index=panel.columns)
 

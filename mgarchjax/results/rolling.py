@@ -1,7 +1,6 @@
 """The results of a rolling run."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +16,7 @@ from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.regressors import ByAsset, Given, Regressors, warn_of_constant_regressors
 from mgarchjax.data.universe import members_of
 from mgarchjax.data.wording import label
-from mgarchjax.errors import ConvergenceWarning, ModelError
+from mgarchjax.errors import ConvergenceWarning, ModelError, warn
 from mgarchjax.estimation import status
 from mgarchjax.estimation.definiteness import warn_of_forecasts
 from mgarchjax.estimation.estimates import Arrays, Estimates
@@ -122,7 +121,8 @@ class Rolling(OutOfSample):
 
     @cached_property
     def latest_fit(self) -> Fit:
-        """The fit that would forecast the row after the data, refitted first if that is due.
+        """The fit that would forecast the observation after the data, refitted first if that is
+        due.
 
         It has only the assets of its universe.
         """
@@ -144,7 +144,7 @@ class Rolling(OutOfSample):
         if not np.isfinite(estimates.theta).all():
             raise ModelError(f"The last window failed, so nothing can be forecast: {fit.status}.")
         if not fit.converged:
-            warnings.warn(f"The last window is {fit.status}.", ConvergenceWarning, stacklevel=3)
+            warn(f"The last window is {fit.status}.", ConvergenceWarning)
         return fit
 
     def forecast(
@@ -155,11 +155,11 @@ class Rolling(OutOfSample):
         variance_exog: ByAsset | None = None,
         correlation_exog: Table | None = None,
     ) -> Forecast:
-        """Forecasts for the `h` rows after the data, from `latest_fit`."""
+        """Forecasts for the `h` observations after the data, from `latest_fit`."""
         ahead = self.latest_fit.forecast(
             h, **Given(correlation_exog, variance_exog, exog)._asdict()
         )
-        return ahead._placed(np.isin(self._panel.names, self.latest_fit._panel.names))
+        return ahead._after(self._panel, np.isin(self._panel.names, self.latest_fit._panel.names))
 
     def update(
         self,
@@ -173,7 +173,7 @@ class Rolling(OutOfSample):
         executor: "Client | None" = None,
         device: Literal["cpu", "gpu"] | None = None,
     ) -> "Rolling":
-        """A new run that goes on through later rows. Only the new windows are refitted.
+        """A new run that goes on through later observations. Only the new windows are refitted.
 
         The other arguments are those of `mg.rolling`. A table of membership goes on from its last
         row, unless `universe` gives later ones.

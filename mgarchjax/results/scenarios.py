@@ -1,4 +1,4 @@
-"""The law of the returns ahead of each date that a result forecasts."""
+"""The distribution of the returns ahead of each date that a result forecasts."""
 
 import abc
 from collections.abc import Callable, Iterator, Sequence
@@ -58,7 +58,7 @@ class Scenarios(abc.ABC):
 
     @property
     def nu(self) -> np.ndarray | None:
-        """The degrees of freedom on each date, if the law is a multivariate t."""
+        """The degrees of freedom on each date, if the distribution is a multivariate t."""
         return None
 
     def standard_tails(self, dates: int) -> Tails:
@@ -92,7 +92,7 @@ class Scenarios(abc.ABC):
 
     @abc.abstractmethod
     def onward(self, exog: np.ndarray) -> tuple["Scenarios", np.ndarray, np.ndarray]:
-        """The law of the rows after the data, and the first one's mean and covariance."""
+        """The distribution of the rows after the data, and the first one's mean and covariance."""
 
 
 def completed(innovations: np.ndarray, listed: np.ndarray) -> np.ndarray:

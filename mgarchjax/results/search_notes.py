@@ -1,4 +1,4 @@
-"""What a fit has to say about how it was estimated: its peaks, and a known bias."""
+"""What a fit has to say about how it was estimated: its local optima, and a known bias."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -17,7 +17,7 @@ _WIDE = 8.0
 
 
 def peak_table(estimates: Estimates, loglik: float) -> pd.DataFrame:
-    """Where no search was recorded, the one known peak has no count of starts."""
+    """Where no search was recorded, the one known local optimum has no count of starts."""
     gaps, starts = estimates.details.get(PEAKS, np.array([[0.0, np.nan]])).T
     found = starts != 0
     counts = starts[found].astype(int) if PEAKS in estimates.details else pd.array([pd.NA], "Int64")
@@ -30,14 +30,14 @@ def search_notes(plan: Plan, estimates: Estimates, labels: Sequence[str], rows: 
     if PEAKS in estimates.details and lone.any():
         part = "" if lone.all() else f" for {some_of(list(compress(labels, lone)))}"
         notes.append(
-            f"Only one start reached the best peak{part}, so there may be a higher one. See "
+            f"Only one start reached the best optimum{part}, so there may be a higher one. See "
             ".peaks, and try a larger starts=."
         )
     has_remedy = plan.method != "composite" and "composite" in trait(plan.model, Staged).methods
     if has_remedy and plan.model.targeted_count(plan.dim) and plan.dim**2 > _WIDE * rows**0.5:
         notes.append(
-            f"With {plan.dim} columns and {rows:,} rows, the noise in the targeted matrix biases "
-            "the weights of the dynamics, and their intervals cover too seldom. "
+            f"With {plan.dim} assets and {rows:,} observations, the noise in the targeted matrix "
+            "biases the weights of the dynamics, and their intervals cover too seldom. "
             "method='composite' avoids that."
         )
     return notes

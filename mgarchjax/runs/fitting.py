@@ -1,6 +1,5 @@
 """Fit one model to one sample."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,7 +13,8 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import Commentary, Guarantees, Penalised, trait
 from mgarchjax.data.panel import Missing, Panel, Table, as_panel, check_estimable
 from mgarchjax.data.regressors import ByAsset, Given, Regressors, check_identified, regressors_for
-from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning
+from mgarchjax.declarations.keywords import checks_keywords
+from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning, warn
 from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.windows import Batch, Chains, padded_length
@@ -34,6 +34,7 @@ _FAR_OUTSIDE = 1.0
 _ROWS_TO_DEBUG = 30
 
 
+@checks_keywords
 def fit(
     model: Model,
     returns: Table,
@@ -60,7 +61,7 @@ def fit(
             own follow it.
         starts: How many starting points to try. `None` leaves it to the model.
         fixed: Values by label for parameters that are not to be estimated.
-        exog: Regressors for the mean of every column, one row for each row of returns.
+        exog: Regressors for the mean of every asset, one row for each row of returns.
         variance_exog: Regressors for the variance. Row t enters Hₜ, so lag what is not known
             beforehand. A dictionary by asset gives each margin its own.
         correlation_exog: Likewise, for the correlations of DCC.
@@ -161,16 +162,15 @@ def _report_faults(result: Fit) -> None:
             + (f" Check the values in {' and '.join(given)}." if given else "")
         )
     if not result.converged:
-        warnings.warn(f"{result.model!r}: {result.status}.", ConvergenceWarning, stacklevel=3)
-    warn_of_flaws(f"The fit of {result.model!r} is", result._flaws, stacklevel=3)
+        warn(f"{result.model!r}: {result.status}.", ConvergenceWarning)
+    warn_of_flaws(f"The fit of {result.model!r} is", result._flaws)
     for fault in result.model.mean_model.warnings(
         plan.layout.unflatten(result._estimates.theta), plan.dim
     ):
-        warnings.warn(fault, StationarityWarning, stacklevel=3)
+        warn(fault, StationarityWarning)
     if trait(result.model, Guarantees).checks_stationarity and result.persistence >= 1:
-        warnings.warn(
+        warn(
             f"{result.model!r} has a spectral radius of {result.persistence:.6f}, so it is not "
             "covariance stationary and its long forecasts grow without limit.",
             StationarityWarning,
-            stacklevel=3,
         )

@@ -12,6 +12,7 @@ from mgarchjax.core.contract import Model, check_model
 from mgarchjax.data.panel import Missing, Panel, Table
 from mgarchjax.data.regressors import Given, Regressors
 from mgarchjax.data.wording import counted
+from mgarchjax.declarations.keywords import checks_keywords
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.estimation.schedule import Unrelated
@@ -31,6 +32,7 @@ Checked = TypeVar("Checked")
 Samples: TypeAlias = Sequence[Table] | Mapping[Hashable, Table] | np.ndarray
 
 
+@checks_keywords
 def fit_many(
     model: Model,
     samples: Samples,
@@ -54,8 +56,8 @@ def fit_many(
     From `progress` to `lanes` the arguments are those of `rolling`, and then those of `fit`.
 
     Args:
-        samples: An (n, T, d) array, or a list or a dictionary of samples with d columns and any
-            lengths. If their column names differ, the labels name the columns y1, y2, and so on.
+        samples: An (n, T, d) array, or a list or a dictionary of samples with d assets and any
+            lengths. If their asset names differ, the labels name the assets y1, y2, and so on.
         exog, variance_exog, correlation_exog: The regressors of each sample, in the same form.
     """
     refuse_tracers("fit_many", samples, exog, variance_exog, correlation_exog, start, fixed)

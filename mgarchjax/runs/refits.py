@@ -10,6 +10,7 @@ from mgarchjax.core.traits import Guarantees, trait
 from mgarchjax.data.panel import Missing, Table
 from mgarchjax.data.regressors import ByAsset, Given
 from mgarchjax.data.universe import Choice, check_windows, members_of, with_universe
+from mgarchjax.declarations.keywords import checks_keywords
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.schedule import Schedule
 from mgarchjax.execution.cluster import check_client
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 
+@checks_keywords
 def rolling(
     model: Model,
     returns: Table,
@@ -53,24 +55,26 @@ def rolling(
     universe: Choice = None,
     min_rows: int | None = None,
 ) -> Rolling:
-    """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later row.
+    """Refit on `returns[i : i + window]` for i = 0, step, 2·step, …, and forecast every later
+    observation.
 
-    Nothing about a window comes from a later row. From `method` to `missing`, see `fit`.
+    Nothing about a window comes from a later observation. From `method` to `missing`, see `fit`.
 
     Args:
-        window: The rows in each window, or in the first if `expanding`.
-        step: The rows between refits. In between, the last estimates filter on.
-        horizon: How many steps ahead to forecast from each row.
-        expanding: Start every window at the first row.
+        window: The observations in each window, or in the first if `expanding`.
+        step: The observations between refits. In between, the last estimates filter on.
+        horizon: How many steps ahead to forecast from each observation.
+        expanding: Start every window at the first observation.
         stderr: Also compute each refit's robust standard errors.
         progress: Show a bar on standard error. `None` does so in a terminal or a notebook.
         checkpoint: A file that keeps the refits as they finish. The same call resumes from it,
-            also on data that have gained rows.
+            also on data that have gained observations.
         executor: A `dask.distributed.Client`. `None` uses this machine's cores and devices.
         device: "cpu" or "gpu". `None` takes a GPU if there is one and this run promises to gain.
         lanes: At most how many searches go under one `vmap`. `None` suits the device.
         universe: Let each refit choose its assets. "listed" takes those with a return on the
-            window's last row; a frame of true and false, by date and asset, those true by then.
+            window's last observation; a frame of true and false, by date and asset, those true by
+            then.
         min_rows: The returns that such an asset must have in the window. By default half of it.
     """
     refuse_tracers("rolling", returns, exog, variance_exog, correlation_exog, start, fixed)
@@ -90,9 +94,11 @@ def rolling(
     members = members_of(panel, schedule.firsts, schedule.ends)
     fewest = plan.fewest_rows if members is None else plan.rows_for(members.sum(1).max())
     if window < fewest:
-        remedy = " With shrinkage it may have more assets than rows." * (fewest > plan.rows_for(0))
+        remedy = " With shrinkage it may have more assets than observations." * (
+            fewest > plan.rows_for(0)
+        )
         raise DataError(
-            f"window={window} has too few rows: {model!r} needs at least {fewest}.{remedy}"
+            f"window={window} has too few observations: {model!r} needs at least {fewest}.{remedy}"
         )
     job = Refits(plan, schedule, bool(stderr), lanes=lanes, device=device)
     check_room(job)

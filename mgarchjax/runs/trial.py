@@ -13,7 +13,7 @@ from mgarchjax.runs.fitting import fit
 
 
 def fast_path_agrees() -> bool:
-    """Fit on the fast path, and judge the fit on the plain one. Three columns use all of it."""
+    """Fit on the fast path, and judge the fit on the plain one. Three assets use all of it."""
     returns = datasets.load("eustocks").iloc[:1000, :3]
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("error", MGARCHWarning)

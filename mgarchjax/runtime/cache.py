@@ -12,7 +12,6 @@ import pickle
 import tempfile
 import threading
 import types
-import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 
-from mgarchjax.errors import MGARCHWarning
+from mgarchjax.errors import MGARCHWarning, warn
 from mgarchjax.runtime import folders, unstable
 from mgarchjax.runtime.fast_path import warn_of_plain_path
 from mgarchjax.runtime.folders import environment_digest, is_ours
@@ -49,7 +48,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
         tempfile.TemporaryFile(dir=path).close()
     except (OSError, RuntimeError) as error:
         _folder = None
-        warnings.warn(f"Compiled programs will not be kept: {error}", MGARCHWarning, stacklevel=2)
+        warn(f"Compiled programs will not be kept: {error}", MGARCHWarning)
         return None
     folders.trim(path)
     _folder = path

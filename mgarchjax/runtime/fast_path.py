@@ -9,13 +9,12 @@ import os
 import subprocess
 import sys
 import threading
-import warnings
 from functools import cache
 from pathlib import Path
 
 import jax
 
-from mgarchjax.errors import MGARCHWarning
+from mgarchjax.errors import MGARCHWarning, warn
 from mgarchjax.runtime.folders import cache_folder, environment_digest, read_entry, write_entry
 
 _NEWEST_TESTED_JAX = (0, 12)
@@ -42,11 +41,10 @@ def fuses_on(device: jax.Device) -> bool:
 
 def warn_of_plain_path(cause: str) -> None:
     if _first_warning.acquire(blocking=False):
-        warnings.warn(
+        warn(
             f"mgarchjax is slower than usual on JAX {jax.__version__}, since {cause}. The results "
             "are the same. Upgrade mgarchjax, or install an earlier JAX.",
             MGARCHWarning,
-            stacklevel=2,
         )
 
 

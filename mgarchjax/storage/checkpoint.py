@@ -10,7 +10,6 @@ import mmap
 import os
 import struct
 import time
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -22,7 +21,7 @@ from typing import IO
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.regressors import Regressors
-from mgarchjax.errors import MGARCHWarning, StorageError
+from mgarchjax.errors import MGARCHWarning, StorageError, warn
 from mgarchjax.estimation.estimates import Arrays
 from mgarchjax.estimation.estimator import stages_of
 from mgarchjax.estimation.plan import Plan
@@ -89,11 +88,10 @@ class Checkpoint:
                 found = _next_record(self._file, start)
                 damaged = found[0] > start if found else not _is_cut_short(self._file, start)
             if damaged:
-                warnings.warn(
+                warn(
                     f"The checkpoint {self._path} is damaged after byte {start:,}. The refits "
                     "that were lost there are done again.",
                     MGARCHWarning,
-                    stacklevel=4,
                 )
             if found is None:
                 return
@@ -159,11 +157,10 @@ def open_checkpoint(
 
 
 def _with_former_default(path: Path, plan: Plan, model: Model) -> Plan:
-    warnings.warn(
+    warn(
         f"The checkpoint {path} was begun when centred=True was the default, so the run goes on as "
         f"{model!r}. Pass centred=True to keep that, or delete the file for today's default.",
         MGARCHWarning,
-        stacklevel=5,
     )
     return replace(
         plan, model=model, stages=stages_of(model, plan.estimator, plan.dim, plan.regressors)
@@ -204,10 +201,9 @@ def _locked(path: Path) -> Iterator[None]:
     except (OSError, NotImplementedError) as error:
         # Some network file systems have no locks. Any other cause will stop the writing too.
         if path.exists() or os.access(target.parent, os.W_OK):
-            warnings.warn(
+            warn(
                 f"The checkpoint {path} cannot be locked ({error}). Let no other run use it.",
                 MGARCHWarning,
-                stacklevel=2,
             )
     try:
         yield

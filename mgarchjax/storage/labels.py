@@ -3,7 +3,6 @@
 import contextlib
 import datetime as dt
 import math
-import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -13,7 +12,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
-from mgarchjax.errors import DataWarning, StorageError
+from mgarchjax.errors import DataWarning, StorageError, warn
 from mgarchjax.storage.archive import Document
 
 # Labels that their own text describes exactly: the type, how to write it, and how to read it.
@@ -51,9 +50,7 @@ def encode_label(label: Any) -> Any:
     for name, (kind, to_text, _) in _AS_TEXT.items():
         if isinstance(label, kind):
             return {"type": name, "value": to_text(label)}
-    warnings.warn(
-        f"Labels of type {type(label).__name__} are saved as their text.", DataWarning, stacklevel=2
-    )
+    warn(f"Labels of type {type(label).__name__} are saved as their text.", DataWarning)
     return str(label)
 
 
@@ -174,7 +171,7 @@ def _encode_zone(zone: dt.tzinfo | None) -> str | float | None:
     offset = zone.utcoffset(None)
     if offset is None:
         message = f"The time zone {zone!r} has no name, so its dates are saved in UTC."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return offset.total_seconds() if offset else 0
 
 

@@ -1,12 +1,11 @@
 """A fit and a rolling run as plain records, and as files."""
 
-import warnings
 from typing import NamedTuple
 
 from mgarchjax.core.contract import Model
 from mgarchjax.data.panel import Panel
 from mgarchjax.data.regressors import Regressors
-from mgarchjax.errors import MGARCHWarning, StorageError
+from mgarchjax.errors import MGARCHWarning, StorageError, warn
 from mgarchjax.estimation.estimates import Arrays, Estimates
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import Schedule
@@ -86,11 +85,10 @@ def read_record(path: object, model: Model | type[Model] | None) -> FitRecord | 
         fault = f"{record.plan.model!r}, as it is now defined, does not give the saved results"
         if holds_code(document["settings"]["model"]):
             raise StorageError(f"Cannot read {source}: {fault}. Pass the function that made them.")
-        warnings.warn(
+        warn(
             f"{source}: {fault}. The estimates are those of the model as it was, and whatever is "
             "computed from them uses the new one. Define it as it was, or fit it again.",
             MGARCHWarning,
-            stacklevel=3,
         )
     return record
 

@@ -204,7 +204,7 @@ def test_compare_scores_all_on_the_dates_that_all_have(runs, broken):
     [
         (RETURNS, 990, "different dates"),
         (RETURNS / 100, 1000, "different returns"),
-        (RETURNS[["JPY", "USD"]], 1000, "different columns"),
+        (RETURNS[["JPY", "USD"]], 1000, "different assets"),
     ],
 )
 def test_compare_refuses_other_data(roll, returns, window, message):

@@ -87,7 +87,7 @@ def test_one_negative_pair_among_positive_ones_is_a_warning():
 def test_bad_input(returns):
     with pytest.raises(mg.ModelError, match="'gaussian', 't', 'clayton', 'gumbel'"):
         mg.fit_copula(returns, "frank")
-    with pytest.raises(mg.DataError, match="at least two columns"):
+    with pytest.raises(mg.DataError, match="at least two assets"):
         mg.fit_copula(returns["DAX"])
     with pytest.raises(mg.DataError, match="Collinear"):
         mg.fit_copula(returns.assign(FTSE=np.exp(returns["DAX"])))

@@ -84,7 +84,7 @@ def test_invalid_likelihood_ratios_are_refused(returns, full, diagonal):
         (full, diagonal, "must have fewer parameters"),
         (mg.fit(diagonal.model, 2 * returns), full, "different returns"),
         (two_step, full, "method='joint'"),
-        (diagonal, lower, "low peak"),
+        (diagonal, lower, "low local optimum"),
         (diagonal, stalled, "not converged"),
         (diagonal.model, full, "result of mg.fit"),
     ]:
@@ -103,8 +103,8 @@ def test_invalid_restrictions_are_refused(full, diagonal):
     for fit, columns, channel, message in [
         (diagonal, "xy", "variance", "nothing to test"),
         (full, "xy", "mean", "mean=VAR"),
-        (full, "xz", "variance", "not a column"),
-        (full, "xx", "variance", "two different columns"),
+        (full, "xz", "variance", "not an asset"),
+        (full, "xx", "variance", "two different assets"),
     ]:
         with pytest.raises(mg.ModelError, match=message):
             mg.spillover_test(fit, *columns, channel=channel)

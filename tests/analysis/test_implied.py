@@ -114,7 +114,7 @@ def test_what_is_not_defined_is_refused(fit):
         (lambda: implied.arch_stationarity_bound("t"), "nu goes with"),
         (lambda: implied.volatility_impulse_response(fit), "Give a shock"),
         (lambda: implied.volatility_impulse_response(fit, [1, 2, 3]), "2 finite numbers"),
-        (lambda: implied.volatility_impulse_response(fit, at="1980-01-01"), "one row"),
+        (lambda: implied.volatility_impulse_response(fit, at="1980-01-01"), "one observation"),
     ]:
         with pytest.raises(mg.ModelError, match=message):
             call()

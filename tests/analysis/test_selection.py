@@ -91,7 +91,7 @@ def test_a_corner_that_makes_no_sense_is_left_out_with_a_warning():
         (mg.BEKK(), {"grid": {"kind": ["full", "ful"]}}, "not 'ful'"),
         (mg.BEKK(), {"grid": {"p": []}}, "no value for 'p'"),
         (mg.BEKK(), {"criterion": "hqic"}, "criterion must be"),
-        ([mg.BEKK(), mg.GARCH()], {}, "GARCH describes one column"),
+        ([mg.BEKK(), mg.GARCH()], {}, "GARCH describes one asset"),
     ],
 )
 def test_bad_requests_are_refused(returns, models, options, message):

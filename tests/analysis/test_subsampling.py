@@ -98,7 +98,7 @@ def test_a_two_step_model_is_refitted_as_a_single_fit_is():
     ("options", "message"),
     [
         ({"block": 600}, "at most half"),
-        ({"block": 40}, "Blocks of 20 rows"),
+        ({"block": 40}, "Blocks of 20 observations"),
         ({"block": 2.5}, "whole number"),
         ({"sizes": [160]}, "rate cannot be estimated"),
         ({"sizes": 100}, "list of block sizes"),

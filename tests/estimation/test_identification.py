@@ -32,7 +32,7 @@ def test_real_dynamics_keep_their_errors():
 def test_a_dummy_for_one_day_has_only_the_models_error():
     returns, rows = STOCKS["FTSE"], np.arange(1000)
     fit = mg.fit(mg.GARCH(), returns, exog=rows == 999)
-    with pytest.warns(mg.InferenceWarning, match=r"delta\[x1,FTSE\].*fewer than 10 rows"):
+    with pytest.warns(mg.InferenceWarning, match=r"delta\[x1,FTSE\].*fewer than 10 observations"):
         assert fit.stderr().isna().tolist() == [False, True, False, False, False]
     # The last row moves no later variance, so its dummy is as uncertain as one return.
     error = fit.stderr("hessian")["delta[x1,FTSE]"]

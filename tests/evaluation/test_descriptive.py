@@ -78,7 +78,7 @@ def test_exceedance_correlation_fades_for_the_normal_law_only():
 def test_bad_input_is_named():
     with pytest.raises(DataError, match="Column 1 of returns never changes"):
         describe(RETURNS * [1, 0, 1])
-    with pytest.raises(DataError, match="more than 300 rows"):
+    with pytest.raises(DataError, match="more than 300 observations"):
         cross_correlogram(RETURNS, 300)
     with pytest.raises(InputError, match="raw, absolute, squared"):
         cross_correlogram(RETURNS, transform="log")

@@ -111,10 +111,10 @@ def test_size_and_power(test, alternative, least_size):
     [
         (lambda: hosking(RESIDUALS[:, [0, 1, 0]]), DataError, "collinear"),
         (lambda: engle_sheppard(RESIDUALS * [1, 0, 1]), DataError, "collinear"),
-        (lambda: engle_sheppard(RESIDUALS[:, 0]), DataError, "two columns"),
+        (lambda: engle_sheppard(RESIDUALS[:, 0]), DataError, "two assets"),
         (lambda: ljung_box(RESIDUALS), DataError, "1-dimensional"),
         (lambda: ljung_box(RESIDUALS[:, 0], 2, fitted=2), InputError, "more lags"),
-        (lambda: arch_lm(RESIDUALS[:11, 0]), DataError, "more than 11 rows"),
+        (lambda: arch_lm(RESIDUALS[:11, 0]), DataError, "more than 11 observations"),
         (lambda: arch_lm(np.sign(RESIDUALS[:, 0])), DataError, "never changes"),
         (lambda: standardized_residuals([[[1]]], [1], root="qr"), InputError, "symmetric"),
     ],

@@ -131,7 +131,7 @@ def test_a_gpu_gets_batches_that_fit_its_memory(gpu):
     ("model", "refits", "reason"),
     [
         (mg.DCC(), 100, "too small"),
-        (mg.DCC(mean=mg.VARMA(1, 1, diagonal=True)), 4000, "a loop over the rows"),
+        (mg.DCC(mean=mg.VARMA(1, 1, diagonal=True)), 4000, "a loop over the observations"),
         (mg.CCC(dist="politis"), 4000, "one after another"),
     ],
     ids=repr,

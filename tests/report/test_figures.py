@@ -162,7 +162,7 @@ def test_no_global_state_is_touched():
         (lambda: figures.plot_volatilities(VALUES, AWKWARD), DataError, "5 names for 30"),
         (lambda: figures.plot_volatilities(VALUES, NAMES, DATES[1:]), DataError, "39 entries"),
         (lambda: figures.plot_volatilities(VALUES * np.nan), DataError, "nothing to draw"),
-        (lambda: figures.plot_correlations(COVARIANCE[:, :1, :1]), DataError, "two columns"),
+        (lambda: figures.plot_correlations(COVARIANCE[:, :1, :1]), DataError, "two assets"),
         (lambda: figures.plot_qq(VALUES, [1, 2]), DataError, r"shape \(40,\)"),
         (lambda: figures.plot_loss_differences(VALUES, benchmark=30), InputError, "0 to 29"),
     ],

@@ -87,8 +87,8 @@ def test_weights_and_hedge_ratios(fit):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"weights": [1, 2, 3]}, "each of the 2 columns"),
-        ({"weights": {"SMI": 1}}, "no column 'SMI'"),
+        ({"weights": [1, 2, 3]}, "each of the 2 assets"),
+        ({"weights": {"SMI": 1}}, "no asset 'SMI'"),
         ({"weights": [1, np.nan]}, "missing or infinite"),
         ({"weights": "best"}, "minimum-variance"),
         ({"level": 0.99}, "pass 0.01"),

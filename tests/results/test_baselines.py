@@ -74,7 +74,7 @@ def test_linear_shrinkage_is_that_of_the_windows_correlations():
 
 
 def test_bad_input_is_named():
-    with pytest.raises(DataError, match="at least 401 rows"):
+    with pytest.raises(DataError, match="at least 401 observations"):
         mg.baseline("ewma", RETURNS, window=400)
     with pytest.raises(InputError, match="decay"):
         mg.baseline("ewma", RETURNS, window=10, decay=1)

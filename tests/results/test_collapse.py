@@ -56,11 +56,11 @@ def test_a_halt_is_named_in_a_fit_its_summary_and_an_update():
     returns = halted(slice(940, 1000))[:1000]
     fit, message = only_warning(mg.fit, mg.GARCH(), returns["JPY"])
     assert fit.volatility.iloc[-1, 0] < 0.1 * CALM["JPY"].std()
-    assert f"'JPY' stands still for the 60 rows from {day(940)} to {day(999)}" in message
+    assert f"'JPY' stands still for the 60 observations from {day(940)} to {day(999)}" in message
     assert "riskless" in fit.summary()
     sound = mg.fit(mg.DCC(), CALM[:1000])
     later, message = only_warning(sound.update, halted(slice(1000, 1020))[1000:1020])
-    assert f"20 rows from {day(1000)}" in message
+    assert f"20 observations from {day(1000)}" in message
     assert "in doubt" not in sound.status
     assert "in doubt" in later.update(CALM[1020:1022]).status
 

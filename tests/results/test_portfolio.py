@@ -150,7 +150,7 @@ def test_hedging_effectiveness(run):
     ("options", "message"),
     [
         ({"cost": -0.001}, "from 0 to below 1"),
-        ({"rule": {"XYZ": 1}}, "no column 'XYZ'"),
+        ({"rule": {"XYZ": 1}}, "no asset 'XYZ'"),
         ({"rule": "best"}, "risk-parity"),
         ({"rule": lambda covariance: [1, 2]}, "The rule, for 2025"),
         ({"rule": lambda: 1}, "must take the covariance"),

@@ -204,11 +204,11 @@ def test_progress_goes_to_standard_error(dollar, capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"window": 2000}, "window=2000 is too long for the 1150 rows.*at most 1149"),
-        ({"window": 1150}, "leaves no row to forecast"),
+        ({"window": 2000}, "window=2000 is too long for the 1150 observations.*at most 1149"),
+        ({"window": 1150}, "leaves no observation to forecast"),
         ({"window": 1148, "horizon": 3}, "at most 1147"),
         ({"horizon": 1150}, "horizon=1150 is too long"),
-        ({"window": 10}, "window=10 has too few rows.*at least 30"),
+        ({"window": 10}, "window=10 has too few observations.*at least 30"),
         ({"window": 0}, "window must be a whole number"),
         ({"window": 0.8}, "window must be a whole number"),
         ({"window": "1y"}, "window must be a whole number"),

@@ -1,12 +1,10 @@
 """Bringing the assets onto the same dates, and prices into returns."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from mgarchjax.data.wording import counted, label, listed, named, option, quoted
-from mgarchjax.errors import DataError, DataWarning
+from mgarchjax.errors import DataError, DataWarning, warn
 
 _PERIODS = {"week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 # Filling more of a column than this would make its variance up.
@@ -174,10 +172,9 @@ def _close_gaps(
 def _check_cost(names: pd.Index, present: np.ndarray, kept: int) -> None:
     counts = present.sum(axis=0)
     if 2 * kept < counts.max():
-        warnings.warn(
+        warn(
             f"Only {kept:,} of {counts.max():,} rows have a value for every asset. The shortest "
             f"column is {quoted(names[counts.argmin()])}, with {counted(counts.min(), 'value')}: "
             f"leave it out with {option('columns')} to keep more.",
             DataWarning,
-            stacklevel=4,
         )

@@ -1,6 +1,5 @@
 """Which columns of a table hold its dates, and what they say."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import permutations, product
 
@@ -26,7 +25,7 @@ from mgarchjax.data.reading.options import Options
 from mgarchjax.data.reading.table import Table
 from mgarchjax.data.vocabulary import CLOCK_HEADINGS, DATE_HEADINGS, keyword
 from mgarchjax.data.wording import label, listed, named, option, quoted
-from mgarchjax.errors import DataError, DataWarning
+from mgarchjax.errors import DataError, DataWarning, warn
 
 # Dates without a known heading are looked for in this many columns at either side.
 _OUTER_COLUMNS = 12
@@ -287,9 +286,8 @@ def repeated_rows(
             f"{table.place(timeline.rows[firsts[row]])} and {table.place(timeline.rows[row])}). "
             "Keep one row for each date."
         )
-    warnings.warn(
+    warn(
         f"Repeated dates with the same values: {describe(repeated)}. Each is used once.",
         DataWarning,
-        stacklevel=2,
     )
     return np.asarray(repeated)

@@ -58,7 +58,7 @@ class Probabilities(Transform):
 
 
 class Ranks(Transform):
-    """Each standardised residual's rank in its column. It has no likelihood to complete."""
+    """Each standardised residual's rank in its asset. It has no likelihood to complete."""
 
     standardise: Standardise = eqx.field(static=True)
 
@@ -69,15 +69,16 @@ class Ranks(Transform):
 
 
 class CopulaGARCH(ConditionalCorrelation, Observing):
-    """A row's density is c(F₁(z₁), …, F_d(z_d)) Πᵢ fᵢ(zᵢ)/√hᵢ, with zᵢ = εᵢ/√hᵢ.
+    """An observation's density is c(F₁(z₁), …, F_d(z_d)) Πᵢ fᵢ(zᵢ)/√hᵢ, with zᵢ = εᵢ/√hᵢ.
 
-    `covariance` is that of this law. Its correlations come from the copula and the margins by
-    quadrature, and equal the copula's own only for a Gaussian copula with normal margins.
+    `covariance` is that of this distribution. Its correlations come from the copula and the margins
+    by quadrature, and equal the copula's own only for a Gaussian copula with normal margins.
 
     Attributes:
         copula: "gaussian", "t", "clayton" or "gumbel".
-        margins: One univariate model, or one a column, each with its own `dist`.
-        dist: "t", "skew-t" or "ged" gives every margin that law, with parameters of its own.
+        margins: One univariate model, or one for each asset, each with its own `dist`.
+        dist: "t", "skew-t" or "ged" gives every margin that distribution, with parameters of its
+            own.
         dynamic: Move a Gaussian or t copula's correlations by DCC(1,1) on its quantiles.
     """
 

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
@@ -19,7 +18,7 @@ from mgarchjax.core.traits import Commentary, Observation, Observing, SearchHint
 from mgarchjax.declarations.description import check_choice, option
 from mgarchjax.declarations.parameters import Constraint, Parameter, Params
 from mgarchjax.distributions import copula_densities, copula_moments, copulas, laplace
-from mgarchjax.errors import DataError, DataWarning, ModelError
+from mgarchjax.errors import DataError, DataWarning, ModelError, warn
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Stage
 from mgarchjax.methods.ranks import RankStage
@@ -202,12 +201,12 @@ class ArchimedeanFamily(CopulaFamily):
             f"The {self.title} copula has only positive dependence, and {names[first[worst]]} and "
             f"{names[second[worst]]} are negatively dependent (Spearman's rho {pairs[worst]:.2f})"
         )
-        remedy = "Use the 'gaussian' or 't' copula, or change the sign of a column."
+        remedy = "Use the 'gaussian' or 't' copula, or change the sign of an asset's returns."
         if pairs[worst] < limit and pairs.mean() < -limit:
             raise DataError(f"{finding}, so it cannot fit them. {remedy}")
         if pairs[worst] < limit:
             message = f"{finding}. Its one theta misdescribes that pair. {remedy}"
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message, DataWarning)
 
     def bound_reasons(self) -> dict[str, str]:
         return {

@@ -71,7 +71,7 @@ class CCC(ConditionalCorrelation, Accepts, SkipsMissing):
     """Bollerslev's constant conditional correlation: Hₜ = Dₜ R Dₜ.
 
     Attributes:
-        margins: One univariate model, or one a column. Their own means are ignored.
+        margins: One univariate model, or one for each asset. Their own means are ignored.
         diagonal: Hold R at the identity: the pure diagonal model.
     """
 
@@ -82,13 +82,13 @@ class CCC(ConditionalCorrelation, Accepts, SkipsMissing):
     def __check_init__(self) -> None:
         if self.diagonal and self.dist == "politis":
             raise ModelError(
-                "Under dist='politis' uncorrelated columns are independent, so fit "
+                "Under dist='politis' uncorrelated assets are independent, so fit "
                 "GARCH(dist='politis') to each one."
             )
 
     @property
     def law(self) -> Law:
-        # Politis's tail weights are the margins' parameters, so the joint law adds none.
+        # Politis's tail weights are the margins' parameters, so the joint distribution adds none.
         return Normal() if self.dist == "politis" else super().law
 
     @property

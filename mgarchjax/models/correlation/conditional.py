@@ -76,7 +76,7 @@ class ConditionalCorrelation(
             if not isinstance(margin, Model) or isinstance(margin, ConditionalCorrelation):
                 raise ModelError(
                     "margins must be a univariate model such as GARCH(), or a list with one for "
-                    f"each column, not {margin!r}."
+                    f"each asset, not {margin!r}."
                 )
             if (
                 margin.dist != "normal"
@@ -84,8 +84,8 @@ class ConditionalCorrelation(
                 and margin.dist != self.dist
             ):
                 raise ModelError(
-                    "Politis's law describes the margins and their dependence together, so it does "
-                    "not mix with another dist. Use CCC(dist='politis')."
+                    "Politis's distribution describes the margins and their dependence together, "
+                    "so it does not mix with another dist. Use CCC(dist='politis')."
                 )
             if adopts(margin, Observing):
                 raise ModelError(f"{margin!r} cannot be a margin. Use GARCH().")
@@ -149,7 +149,7 @@ class ConditionalCorrelation(
         return self.marginal(dim).targeted_count(dim) + self.dependence.targeted_count(dim)
 
     def auxiliary_parameters(self, dim: int) -> set[str]:
-        # Politis's joint law is built from its margins' tail weights.
+        # Politis's joint distribution is built from its margins' tail weights.
         laws = [margin.law for margin, _ in self.marginal(dim).groups if margin.dist != "politis"]
         return {PREFIX + name for law in laws for name in law.parameters(1)}
 
@@ -282,7 +282,7 @@ class ConditionalCorrelation(
 
     @property
     def follows_garch(self) -> bool:
-        # A column of the multivariate Politis law does not follow the univariate one.
+        # A column of the multivariate Politis distribution does not follow the univariate one.
         return (
             self.dist != "politis"
             and not self._inputs.variance
@@ -317,12 +317,12 @@ class ConditionalCorrelation(
 def _marginal(model: ConditionalCorrelation, dim: int) -> Margins:
     if dim < 2:
         raise ModelError(
-            f"{type(model).__name__} needs at least two columns, and the data have one. "
+            f"{type(model).__name__} needs at least two assets, and the data have one. "
             "Use GARCH() for one series."
         )
     margins = model.margins if isinstance(model.margins, tuple) else (model.margins,) * dim
     if len(margins) != dim:
         raise ModelError(
-            f"There are {len(margins)} margins for {dim} columns. Give one, or one a column."
+            f"There are {len(margins)} margins for {dim} assets. Give one, or one for each asset."
         )
     return Margins.of(margins, model)

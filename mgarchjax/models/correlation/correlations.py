@@ -149,7 +149,7 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         if self.target and len(self.target) != dim:
-            raise ModelError(f"target has {len(self.target)} rows, and the data {dim} columns.")
+            raise ModelError(f"target has {len(self.target)} rows, and the data {dim} assets.")
         weights = self._weights + lag_names("g", self.p * self.asymmetric)
         parameters = dict.fromkeys(weights, Parameter(lower=0.0, spread=0.03))
         if count := self._inputs.correlation:

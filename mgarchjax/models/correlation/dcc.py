@@ -30,14 +30,14 @@ class DCC(ConditionalCorrelation, Limits, SkipsMissing):
 
     Attributes:
         p, q: The numbers of a and of b.
-        margins: One univariate model, or one a column. Their own means are ignored.
+        margins: One univariate model, or one for each asset. Their own means are ignored.
         asymmetric: Add Σᵢ gᵢ (nₜ₋ᵢ n′ₜ₋ᵢ − N̄), with n = min(z, 0).
-        centred: Make N̄ the covariance of n, as rmgarch does, which biases g toward zero. By default
-            it is n′n/T, as in Cappiello, Engle and Sheppard.
+        centred: Make N̄ the covariance of n, as rmgarch does, which biases g toward zero. By
+            default it is n′n/T, as in Cappiello, Engle and Sheppard.
         corrected: Drive Q by diag(Q)^½ z, which makes the target consistent (Aielli).
         shrinkage: Shrink Q̄: `None`, "linear" or "nonlinear" (Engle, Ledoit and Wolf).
         integrated: Make Σa + Σb equal 1, so that Q̄ is only the start-up.
-        target: A given Q̄, in the order of the columns, in place of z′z/T.
+        target: A given Q̄, in the order of the assets, in place of z′z/T.
     """
 
     p: int = option(1, positional=True)

@@ -27,7 +27,7 @@ def _checked_blocks(blocks: object) -> Blocks:
         return None
     if isinstance(blocks, Mapping) or hasattr(blocks, "to_dict"):
         raise ModelError(
-            "A model does not know the columns' names, so give blocks in the columns' order, as in "
+            "A model does not know the assets' names, so give blocks in the assets' order, as in "
             "blocks=[sectors[name] for name in returns.columns]."
         )
     labels = blocks.tolist() if isinstance(blocks, np.ndarray) else blocks
@@ -36,7 +36,7 @@ def _checked_blocks(blocks: object) -> Blocks:
         if labels and all(isinstance(each, str | int) for each in labels):
             return labels
     raise ModelError(
-        "blocks must be a list with a name or a whole number for each column, such as "
+        "blocks must be a list with a name or a whole number for each asset, such as "
         f"['banks', 'banks', 'oil'], not {blocks!r}."
     )
 
@@ -50,7 +50,7 @@ class Equicorrelation(DynamicCorrelation):
         """(blocks, d): 1 where the block holds the column."""
         labels = self.blocks or (0,) * dim
         if len(labels) != dim:
-            raise ModelError(f"blocks has {len(labels)} labels for {dim} columns. Give one each.")
+            raise ModelError(f"blocks has {len(labels)} labels for {dim} assets. Give one each.")
         return (
             np.array([[each == block for each in labels] for block in dict.fromkeys(labels)]) * 1.0
         )
@@ -106,10 +106,10 @@ class Equicorrelation(DynamicCorrelation):
 class DECO(DCC):
     """DCC in which every pair has the same correlation on a date: the mean of DCC's over pairs.
 
-    A row costs O(d²), where DCC's costs O(d³). The other options are those of `DCC`.
+    An observation costs O(d²), where DCC's costs O(d³). The other options are those of `DCC`.
 
     Attributes:
-        blocks: A label for each column, in order, such as its sector. Pairs then share a
+        blocks: A label for each asset, in order, such as its sector. Pairs then share a
             correlation only if they lie in the same block, or in the same two blocks.
     """
 

@@ -34,7 +34,7 @@ from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
-# A margin's `nu` must not collide with that of the joint law.
+# A margin's `nu` must not collide with that of the joint distribution.
 PREFIX = "margin_"
 
 

@@ -14,7 +14,7 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 
 def counted_density(law: Law, params: Params, quadratic: Scalar, seen: Array) -> Scalar:
-    """The law's kernel and constant, for as many entries as were `seen`."""
+    """The distribution's kernel and constant, for as many entries as were `seen`."""
     count = cast(int, seen.sum(dtype=quadratic.dtype))
     return law.log_kernel(params, quadratic, count) + law.log_constant(params, count)
 
@@ -35,7 +35,7 @@ def expected_products(params: Params, correlation: Matrix, z: Vector) -> tuple[M
     """
     mean, spread, quadratic = incomplete.given_observed(correlation, z)
     if "nu" in params:
-        # Under a t law, large observed entries speak of a wide distribution.
+        # Under a t distribution, large observed entries speak of a wide distribution.
         count = (~jnp.isnan(z)).sum()
         spread = spread * (params["nu"] - 2 + quadratic) / (params["nu"] - 2 + count)
     variances = linalg.diagonal(spread)

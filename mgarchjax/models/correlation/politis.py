@@ -1,4 +1,4 @@
-"""Politis's law across columns whose scales follow their own GARCH recursions."""
+"""Politis's distribution across columns whose scales follow their own GARCH recursions."""
 
 from jaxtyping import Array, PRNGKeyArray
 

@@ -124,7 +124,7 @@ class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
     def parameters(self, dim: int) -> dict[str, Parameter]:
         most = dim if self.kind == "diagonal" else dim * (dim + 1) // 2
         if self.k > most:
-            raise ModelError(f"With {dim} columns, k={self.k} adds nothing to k={most}.")
+            raise ModelError(f"With {dim} assets, k={self.k} adds nothing to k={most}.")
         # No sign is bounded: optima with a zero on the diagonal of C are common.
         parameters = {} if self.targeting else {"C": Parameter("triangle", unit=(1,), spread=0.03)}
         check_untargeted(self)
@@ -147,7 +147,7 @@ class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
         return 2 * max(self.p, self.q, self.k, 1 + self.asymmetric)
 
     def recheck_budget(self, dim: int, size: int) -> float:
-        # Two columns have many peaks that are cheap to find.
+        # Two columns have many local optima that are cheap to find.
         return 60.0 if self.kind == "full" and dim == 2 else super().recheck_budget(dim, size)
 
     def patience(self, dim: int) -> int:
@@ -210,7 +210,7 @@ class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
         if method == "joint":
             return super().stages(method, dim)
         if dim < 2:
-            raise ModelError("method='composite' works on pairs, so it needs at least two columns.")
+            raise ModelError("method='composite' works on pairs, so it needs at least two assets.")
         if self._inputs.variance:
             raise ModelError(
                 "method='composite' targets the intercept, so it takes no variance_exog."

@@ -1,4 +1,4 @@
-"""Moves from one peak of the full BEKK likelihood toward another.
+"""Moves from one local optimum of the full BEKK likelihood toward another.
 
 They act on whitened returns, so that they do not depend on units. Each changes a sign or a
 direction of A or B, which a climb seldom does, and C then restores the sample's covariance.
@@ -14,7 +14,7 @@ from mgarchjax.models.covariance.bekk_starts import turn
 
 _MOST_PERSISTENCE = 0.995
 _LEAST_INTERCEPT = 0.003
-# Each peak is this much less likely to be moved from than the one above it.
+# Each local optimum is this much less likely to be moved from than the one above it.
 _NEXT_PEAK = 0.7
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -63,8 +63,8 @@ def _fresh_both(a: np.ndarray, b: np.ndarray, random: RandomState) -> Pair:
     return shocks, size * turn(random, len(b), angle, reflect=random.rand() < 0.5)
 
 
-# The shares follow how often each found a better peak on stocks, for its cost. Small perturbations,
-# and swapping A between two peaks, seldom did.
+# The shares follow how often each found a better optimum on stocks, for its cost. Small
+# perturbations, and swapping A between two local optima, seldom did.
 _MOVES = {
     _change_eigenvalue: 0.26,
     _squeeze_memory: 0.22,

@@ -1,7 +1,8 @@
-"""Starting points for the full BEKK model, whose likelihood has many peaks.
+"""Starting points for the full BEKK model, whose likelihood has many local optima.
 
 A and B act through their squares, so a search seldom carries an eigenvalue across zero, and each
-pattern of signs has peaks of its own. These starts therefore turn and reflect the usual ones.
+pattern of signs has local optima of its own. These starts therefore turn and reflect the usual
+ones.
 """
 
 from functools import cache

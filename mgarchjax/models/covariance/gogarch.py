@@ -32,11 +32,11 @@ class GOGARCH(Model, Guarantees, LinearInState, Observing, OwnStartUp, SearchHin
 
     The factors f are independent, with a sample variance of 1. U is estimated with their
     parameters by maximum likelihood, through `rotation`, its Cayley coordinates. The factors are
-    ordered and signed to bring U near the identity, and each takes the label of its column.
+    ordered and signed to bring U near the identity, and each takes the label of its asset.
 
     Attributes:
         margins: One univariate model for the factors, or one for each.
-        dist: Any but "normal" gives every factor that law, with parameters of its own.
+        dist: Any but "normal" gives every factor that distribution, with parameters of its own.
     """
 
     margins: Model | tuple[Model, ...] = eqx.field(
@@ -86,7 +86,8 @@ class GOGARCH(Model, Guarantees, LinearInState, Observing, OwnStartUp, SearchHin
         dim = len(second_moment)
         usual, *others = _factors(self, dim).starting_points(jnp.eye(dim))
 
-        # A factor's own likelihood has peaks too, so some starts put a few factors near those.
+        # A factor's own likelihood has local optima too, so some starts put a few factors near
+        # those.
         def mixed(other: Params, every: int) -> Params:
             return {
                 name: jnp.where(np.arange(len(own))[::-1] % every, own, other[name])
@@ -175,7 +176,7 @@ def _mixed(params: Params, variances: Vector) -> Matrix:
 @lru_cache(maxsize=256)
 def _factors(model: GOGARCH, dim: int) -> Margins:
     if dim < 2:
-        raise ModelError("GOGARCH needs at least two columns. Use GARCH() for one series.")
+        raise ModelError("GOGARCH needs at least two assets. Use GARCH() for one series.")
     return model._independent.marginal(dim)
 
 

@@ -29,7 +29,7 @@ from mgarchjax.models.univariate.garch import GARCH, MOST_PERSISTENCE
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
-# With more columns the norm measures Rₜ² so well that other starts find no other peak.
+# With more columns the norm measures Rₜ² so well that other starts find no other local optimum.
 _MOST_COLUMNS_WITH_RIVALS = 5
 
 
@@ -66,7 +66,7 @@ class _GeneratingVariable(LaggedModel):
 
 
 class Spherical(Model, Guarantees, Observing, OwnStartUp):
-    """MElAR with Σ = I. A row enters through its squared norm alone."""
+    """MElAR with Σ = I. An observation enters through its squared norm alone."""
 
     p: int = option(1, positional=True)
     q: int = option(1, positional=True)
@@ -232,7 +232,7 @@ def _dispersion(theta: Params) -> Matrix:
 
 
 class LeastSquares(Model, Criterion):
-    """Step 1. Each column has its own constant variance, so its mean is fitted by least squares."""
+    """Step 1. Each asset has its own constant variance, so its mean is fitted by least squares."""
 
     def parameters(self, dim: int) -> dict[str, Parameter]:
         return {}

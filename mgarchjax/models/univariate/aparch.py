@@ -22,7 +22,7 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 # The levels, in σ^δ, and the logarithm of E h over what the first level transforms back to.
 _State = tuple[Levels, Vector]
 
-# The sums of α and of β, and δ, at each kind of peak.
+# The sums of α and of β, and δ, at each kind of local optimum.
 _STARTS = ((0.06, 0.93, 1.5), (0.15, 0.25, 2.0), (0.005, 0.993, 2.0))
 _NODES, _WEIGHTS = hermite_e.hermegauss(24)
 

@@ -14,7 +14,8 @@ from mgarchjax.models.univariate.transformed import Levels, TransformedGarch
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 _MEAN_SIZE = math.sqrt(2 / math.pi)
-# The sums of α and of β at each kind of peak: the usual one, a short memory, and a slow drift.
+# The sums of α and of β at each kind of local optimum: the usual one, a short memory, and a slow
+# drift.
 _STARTS = ((0.12, 0.97), (0.3, 0.4), (0.0, 0.9995))
 _MOST_STEPS_TO_THE_LIMIT = 200_000
 
@@ -112,13 +113,13 @@ class EGARCH(TransformedGarch):
         return self._seen(self._advance(params, state.levels, news, self._intercept(params)))
 
     def expected_step(self, params: Params, state: _State) -> _State:
-        """Each unseen row adds its news to log h, times a weight that depends only on its age. So
-        each further step multiplies E h by one more factor, that of the oldest.
+        """Each unseen observation adds its news to log h, times a weight that depends only on its
+        age. So each further step multiplies E h by one more factor, that of the oldest.
         """
         first = (1 - state.unseen) * jnp.ones(2, state.gap.dtype)
         news = self._news(params, first, first * jnp.array([1, -1]))
         responses = self._advance(params, state.responses, news, 0.0)
-        # Under a t law the factors are infinite, and the normal's stand in.
+        # Under a t distribution the factors are infinite, and the normal's stand in.
         law, mean_size = self.law, self.law.half_moments(params, 1.0).sum()
         if not law.thin_tailed:
             law = Normal()
@@ -152,6 +153,6 @@ class EGARCH(TransformedGarch):
         if self.law.thin_tailed:
             return []
         return [
-            "Under a t law EGARCH's expected variance is infinite past one step. Forecasts take "
-            "the mean of log h, and add what normal shocks would add to it."
+            "Under a t distribution EGARCH's expected variance is infinite past one step. "
+            "Forecasts take the mean of log h, and add what normal shocks would add to it."
         ]

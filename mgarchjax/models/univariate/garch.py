@@ -25,10 +25,10 @@ from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
 
 # Just inside 1 − 10⁻⁶, so that rounding never carries a sum past it.
 MOST_PERSISTENCE = 1 - 1.0001e-6
-# The sums of α and of β at each kind of peak: the usual one, nearly ARCH, a slow drift, and one
-# of moderate memory, which can lie between the first two.
+# The sums of α and of β at each kind of local optimum: the usual one, nearly ARCH, a slow drift,
+# and one of moderate memory, which can lie between the first two.
 _STARTS = ((0.03, 0.96), (0.15, 0.25), (0.0, 0.9995), (0.08, 0.85))
-# For a fit in doubt of its peak: those that an outlier makes, and one of weak clustering.
+# For a fit in doubt of its local optimum: those that an outlier makes, and one of weak clustering.
 _FURTHER_STARTS = ((0.5, 0.0), (0.3, 0.69), (0.01, 0.985))
 
 
@@ -39,7 +39,7 @@ def persistence_limit(weights: dict[str, float], integrated: bool) -> Constraint
 
 
 class GARCH(LaggedModel, OneSeries, Accepts, Commentary):
-    """hₜ = ω + Σᵢ αᵢ ε²ₜ₋ᵢ + Σₖ γₖ ε²ₜ₋ₖ 1(εₜ₋ₖ < 0) + Σⱼ βⱼ hₜ₋ⱼ, for one column.
+    """hₜ = ω + Σᵢ αᵢ ε²ₜ₋ᵢ + Σₖ γₖ ε²ₜ₋ₖ 1(εₜ₋ₖ < 0) + Σⱼ βⱼ hₜ₋ⱼ, for one asset.
 
     Attributes:
         p, q, o: The numbers of α, β and γ. `q=0` is ARCH, and `o=1` is the GJR model.
@@ -82,7 +82,9 @@ class GARCH(LaggedModel, OneSeries, Accepts, Commentary):
 
     @property
     def _skewed_falls(self) -> bool:
-        """Falls then carry other than half of the variance, which the constraint takes them to."""
+        """Negative shocks then carry other than half of the variance, which the constraint takes
+        them to.
+        """
         return bool(self.o) and not self.law.symmetric
 
     @property

@@ -21,7 +21,7 @@ _PREMIUM_UNITS = {"variance": -1, "volatility": 0}
 
 
 class OneSeries(Model, InMean):
-    """A model of one column, alone or as a margin.
+    """A model of one asset, alone or as a margin.
 
     Attributes:
         in_mean: Add λhₜ ("variance") or λ√hₜ ("volatility") to the mean.
@@ -41,8 +41,8 @@ class OneSeries(Model, InMean):
         """It comes first in `parameters`, so it also checks the width."""
         if dim != 1:
             raise ModelError(
-                f"{type(self).__name__} describes one column, and the data have {dim}. "
-                "Choose a column, or use a multivariate model such as CCC() or DCC()."
+                f"{type(self).__name__} describes one asset, and the data have {dim}. "
+                "Choose an asset, or use a multivariate model such as CCC() or DCC()."
             )
         if self.in_mean is None:
             return {}

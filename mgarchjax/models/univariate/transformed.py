@@ -19,10 +19,10 @@ Levels = tuple[Vector, ...]
 
 
 class TransformedGarch(OneSeries, Commentary, Guarantees, OwnStartUp, OwnUnits, SearchHints):
-    """levelₜ = intercept + Σᵢ newsᵢ of row t − i + Σⱼ βⱼ levelₜ₋ⱼ.
+    """levelₜ = intercept + Σᵢ newsᵢ of observation t − i + Σⱼ βⱼ levelₜ₋ⱼ.
 
     The mean of the level does not transform back to the mean of the variance. So the state also
-    holds what a forecast needs to close that gap, which is zero once a row has been seen.
+    holds what a forecast needs to close that gap, which is zero once an observation has been seen.
     """
 
     p: int = option(1, positional=True)

@@ -1,14 +1,13 @@
-"""From a result's forecasts and law to the tails of a portfolio's return, by any method."""
+"""From a result's forecast distributions to the tails of a portfolio's return, by any method."""
 
 import hashlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mgarchjax.data.wording import label
-from mgarchjax.errors import MGARCHWarning
+from mgarchjax.errors import MGARCHWarning, warn
 from mgarchjax.evaluation import risk
 from mgarchjax.evaluation.arrays import check_choice, check_count
 from mgarchjax.evaluation.tails import ParametricTails, SampledTails, Tails, worst_of
@@ -130,10 +129,9 @@ def _digest(holdings: np.ndarray) -> bytes:
 
 
 def _warn_of_lost_paths(where: str) -> None:
-    warnings.warn(
+    warn(
         f"{where} the risk is NaN: on some simulated paths the covariance stops being finite and "
         "positive definite, and the tail would be too thin without them. Use a shorter horizon, or "
         "a model such as BEKK(), DVEC() or DCC(), which is positive definite whatever the shocks.",
         MGARCHWarning,
-        stacklevel=5,
     )

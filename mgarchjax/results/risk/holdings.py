@@ -1,6 +1,5 @@
 """The weights on each date, from any of the forms in which a caller gives them."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from mgarchjax.data.panel import Panel, Table
 from mgarchjax.data.wording import counted, label, named, quoted
-from mgarchjax.errors import DataError, DataWarning, InputError
+from mgarchjax.errors import DataError, DataWarning, InputError, warn
 from mgarchjax.evaluation import allocation
 from mgarchjax.evaluation.arrays import as_floats, check_choice
 from mgarchjax.results.predictions import Predictions
@@ -31,7 +30,7 @@ def column_position(columns: pd.Index, name: Hashable) -> int:
     for position, column in enumerate(columns):
         if column == name or str(column) == name:
             return position
-    raise InputError(f"There is no column {quoted(name)}. The columns are {named(columns)}.")
+    raise InputError(f"There is no asset {quoted(name)}. The assets are {named(columns)}.")
 
 
 def holdings_on(
@@ -77,7 +76,7 @@ def fixed_holdings(
         holdings, positions = np.zeros(shape), set()
         for name, values in weights.items():
             if (position := column_position(columns, name)) in positions:
-                raise DataError(f"weights names {quoted(name)} twice. Give each column once.")
+                raise DataError(f"weights names {quoted(name)} twice. Give each asset once.")
             positions.add(position)
             finite = not isinstance(weights, pd.DataFrame)
             holdings[:, position] = as_floats("weights", values, finite=finite)
@@ -86,7 +85,7 @@ def fixed_holdings(
     if values.shape not in (shape, shape[1:]):
         raise DataError(
             f"weights has the shape {values.shape}. Give one for each of the {len(columns)} "
-            "columns, or a row of them for each date."
+            "assets, or a row of them for each date."
         )
     return np.broadcast_to(values, shape)
 
@@ -127,11 +126,10 @@ def units_of(earlier: np.ndarray, units: str | None) -> str:
         return units
     if np.nanmax(np.abs(earlier)) >= 1:
         return "percent"
-    warnings.warn(
+    warn(
         "No return reaches 1, so the weights drift as if the returns were decimals, not percent. "
         "To say which they are, use portfolio(weights, units='decimal') or units='percent'.",
         DataWarning,
-        stacklevel=5,
     )
     return "decimal"
 
@@ -166,12 +164,11 @@ def check_covered(trades: dict[int, np.ndarray], panel: Panel, rows: range) -> N
         last = label(panel.index[min(rows.stop, len(panel.index)) - 1])
         raise DataError(f"weights has no row for {last}, or for an earlier date of the returns.")
     if first > rows.start:
-        warnings.warn(
+        warn(
             f"The weights begin on {label(panel.index[first])}, so there is no portfolio on the "
             f"{counted(first - rows.start, 'date')} before. Add a row for "
             f"{label(panel.index[rows.start])}.",
             DataWarning,
-            stacklevel=5,
         )
 
 

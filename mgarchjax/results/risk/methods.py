@@ -51,13 +51,13 @@ class RiskMethods(abc.ABC):
         model, and otherwise come from `draws` simulated paths a date.
 
         Args:
-            weights: A number for each column, in order or by name; a frame of them by date, which
+            weights: A number for each asset, in order or by name; a frame of them by date, which
                 drift where it has no row; or "minimum-variance" or "risk-parity". `None` is equal
                 weights.
             level: The probability of the tail.
-            horizon: The return is the sum of this many rows, the last of which gives the date.
+            horizon: The return is the sum of this many returns, the last of which gives the date.
                 The figures and the weights are from before the first.
-            method: "model" takes the model's own law. "historical" is filtered historical
+            method: "model" takes the model's own distribution. "historical" is filtered historical
                 simulation, from the whitened residuals of the window.
             progress: Show a bar while simulating. By default in a terminal or a notebook.
         """
@@ -99,7 +99,8 @@ class RiskMethods(abc.ABC):
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of the sum of the next 1, 2, … `h` returns.
 
-        A model with regressors needs their next rows. The other arguments are those of `risk`.
+        A model with regressors needs their next observations. The other arguments are those of
+        `risk`.
         """
         check_count("h, the number of steps ahead,", h, least=1)
         simulation = simulation_of(level, h, draws, seed, method)
@@ -124,8 +125,8 @@ class RiskMethods(abc.ABC):
             return predictions.frame(shares)
         if not self._law.has_closed_form(1):
             raise ModelError(
-                f"Only under a normal or t law does the {measure} split as the variance does. "
-                "Use measure='share'."
+                f"Only under a normal or t distribution does the {measure} split as the variance "
+                "does. Use measure='share'."
             )
         means = holdings * predictions.mean
         simulation = simulation_of(level, 1, DRAWS, 0, "model")
@@ -148,8 +149,9 @@ class RiskMethods(abc.ABC):
             rule: "minimum-variance", "risk-parity" or "equal"; a function of the covariance, or of
                 the mean and the covariance, that gives weights; or weights as `risk` takes them.
             long_only: Allow no short sales.
-            rebalance: Trade every this many rows, or on the first row of each "week", "month",
-                "quarter" or "year". By default on every row. In between the weights drift.
+            rebalance: Trade every this many observations, or on the first observation of each
+                "week", "month", "quarter" or "year". By default on every observation. In between
+                the weights drift.
             cost: The share of the value traded that is lost, so 0.001 is ten basis points.
             units: Of the returns: "percent" or "decimal" for log returns, or "simple-percent" or
                 "simple-decimal". By default percent, unless all of the first window is within ±1.
@@ -161,7 +163,7 @@ class RiskMethods(abc.ABC):
         return self._one_step.frame(self._holdings("minimum-variance"))
 
     def hedge_ratios(self, instrument: Hashable) -> pd.DataFrame:
-        """How much of the column `instrument` to sell over each date, per unit of each asset."""
+        """How much of the asset `instrument` to sell over each date, per unit of each asset."""
         predictions = self._one_step
         position = column_position(predictions.columns, instrument)
 

@@ -51,7 +51,7 @@ class RiskRecord:
         """The periods must not overlap."""
         check_count("lags", lags)
         known = ~np.isnan(self.tails.risk(level).value_at_risk)
-        report_left_out(known, self.dates, stacklevel=4)
+        report_left_out(known, self.dates)
         known &= ~np.isnan(self.returns)
         returns, tails = self.returns[known], self.tails.on(np.flatnonzero(known))
         value_at_risk, probabilities = tails.risk(level).value_at_risk, tails.probability(returns)

@@ -53,11 +53,11 @@ def test_a_fit_reports_the_averaged_correlations():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: mg.DECO(blocks={"DAX": "euro"}), "in the columns' order"),
-        (lambda: mg.DECO(blocks=pd.Series(BLOCKS, STOCKS.columns)), "in the columns' order"),
-        (lambda: mg.DECO(blocks=2), "a name or a whole number for each column"),
+        (lambda: mg.DECO(blocks={"DAX": "euro"}), "in the assets' order"),
+        (lambda: mg.DECO(blocks=pd.Series(BLOCKS, STOCKS.columns)), "in the assets' order"),
+        (lambda: mg.DECO(blocks=2), "a name or a whole number for each asset"),
         (lambda: mg.DECO(blocks=[["DAX", "CAC"], ["SMI"]]), "a name or a whole number"),
-        (lambda: mg.fit(mg.DECO(blocks=[0, 1]), STOCKS), "2 labels for 4 columns"),
+        (lambda: mg.fit(mg.DECO(blocks=[0, 1]), STOCKS), "2 labels for 4 assets"),
         (lambda: mg.fit(mg.DECO(), STOCKS, method="composite"), "Its own methods"),
     ],
 )

@@ -132,5 +132,5 @@ def test_an_update_that_breaks_definiteness_is_refused(fit):
     values = fit.params
     values["A1[x,x,y,y]"] = -0.001
     fragile = mg.fit(fit.model, fit.residuals[:-5], fixed=values)
-    with pytest.raises(mg.ModelError, match="not positive definite 2 rows after"):
+    with pytest.raises(mg.ModelError, match="not positive definite 2 observations after"):
         fragile.update(pd.DataFrame({"x": [100.0, 0], "y": 0.0}, index=[15995, 15996]))
