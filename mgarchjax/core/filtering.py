@@ -35,6 +35,8 @@ from mgarchjax.runtime.lanes import batched
 BY_ROW = "regressors_by_row"
 # On the batched path XLA fuses the rows of one turn, and each adds to the time to compile.
 _ROWS_A_TURN = 8
+# Up to here, stepping through every row takes milliseconds and compiles sooner.
+_MOST_ASSETS_STEPPED = 64
 
 
 def regression_offsets(model: Model, theta: Params, exog: Float[Array, "rows m"]) -> Array:
@@ -174,6 +176,23 @@ def states_before(
         unroll = _ROWS_A_TURN if batched() else 1
         states = lax.scan(onward, first, (rows, weights), unroll=unroll)[1]
     return jax.vmap(lambda weight, state: keep_if(weight > 0, state, first))(weights, states)
+
+
+def state_after(
+    model: Model, params: Params, first: State, rows: Row | Observation, weights: Weights
+) -> State | None:
+    if not LinearInState.holds_for(model):
+        return None
+    return cast(LinearInState, model).state_after(params, first, rows, weights)
+
+
+def last_state(model: Model, params: Params, residuals: Rows, weights: Weights) -> State:
+    if residuals.shape[1] > _MOST_ASSETS_STEPPED and BY_ROW not in params:
+        seen = trait(model, Observing).observations(params, residuals, weights)
+        state = state_after(model, params, first_state(model, params), seen, weights)
+        if state is not None:
+            return state
+    return scan_states(model, params, residuals, weights)[0]
 
 
 def scan_states(

@@ -47,7 +47,7 @@ def origin_after(
 ) -> Origin:
     """`upcoming` is the next row of `exog`, if the model has regressors beyond the mean's."""
     params, residuals = filtering.prepare(model, theta, sample, upcoming=upcoming)
-    state, _ = filtering.scan_states(model, params, residuals, sample.weights)
+    state = filtering.last_state(model, params, residuals, sample.weights)
     first = filtering.first_mean_state(model, sample)
     mean_state = _mean_states(model, first, sample, residuals)[0]
     return Origin(filtering.without_rows(params), mean_state, state)

@@ -22,6 +22,12 @@ class LinearInState(abc.ABC):
     ) -> State | None:
         """The state before each row, or `None` if under these options a loop is needed."""
 
+    def state_after(
+        self, params: Params, first: State, rows: Observation, weights: Weights
+    ) -> State | None:
+        """The state after the last row, if that is cheaper without those before it."""
+        return None
+
     @staticmethod
     def holds_for(model: object) -> bool:
         # A user's subclass may have changed the step.

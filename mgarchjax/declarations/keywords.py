@@ -50,7 +50,7 @@ def _advice(keyword: str, taken: list[str]) -> str:
         if isinstance(export, type)
         and issubclass(export, package.Model)
         and not inspect.isabstract(export)
-        and keyword in (_keywords(export.__init__) or ())
+        and keyword in (_keywords(export.__init__) or ())  # type: ignore[misc]
     ]
     if "margins" in taken and (margins := [name for name in _MARGINS if name in models]):
         return f"It belongs to the margins: pass margins={margins[0]}({keyword}=...)."

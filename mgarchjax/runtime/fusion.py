@@ -38,6 +38,7 @@ _FUSIBLE = frozenset(
     """.split()  # noqa: SIM905
 )
 _FIRST_WITH_BARRIERS = (0, 11, 1)
+_MOST_ENTRIES_MULTIPLIED = 64**2
 
 _fusing: ContextVar[bool] = ContextVar("fusing", default=False)
 
@@ -110,8 +111,17 @@ def _fusible(equation: "JaxprEqn") -> bool:
     return (
         plain
         and equation.primitive.name in _FUSIBLE
+        and not _is_large_product(equation)
         and all(map(_fusible, unstable.inner_equations(equation)))
     )
+
+
+def _is_large_product(equation: "JaxprEqn") -> bool:
+    """Within a kernel, matrices are multiplied by plain loops, far more slowly than outside."""
+    if equation.primitive.name != "dot_general":
+        return False
+    left, right, result = (each.aval.size for each in (*equation.invars, *equation.outvars))
+    return min(left, right, result) > _MOST_ENTRIES_MULTIPLIED
 
 
 def _loops(equation: "JaxprEqn") -> bool:

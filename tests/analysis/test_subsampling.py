@@ -80,7 +80,7 @@ def test_failed_blocks_are_reported_and_left_out(returns):
     halted = returns.where((np.arange(1000) < 140) | (np.arange(1000) >= 300), 0.0)
     with pytest.warns(mg.ConvergenceWarning, match="15 of 356 blocks"):
         result = mg.subsample(MODEL, halted)
-    assert result.failures.str.contains("constant column").all()
+    assert result.failures.str.contains("constant or collinear").all()
     assert result.failures.index[0] == (75, returns.index[214])
     assert np.isfinite(result.interval()).all(axis=None)
     assert "120 blocks of 150" in " ".join(result.summary().split())

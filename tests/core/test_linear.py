@@ -67,6 +67,7 @@ def on_both_paths(function):
         (Damped(), 1),
         (mg.DCC(2, 1, corrected=True, margins=[mg.GARCH(1, 2, o=1), mg.GARCH()]), 2),
         slow(mg.DCC(asymmetric=True, init="presample"), 3),
+        slow(mg.DCC(corrected=True, target=[[2, 0.5], [0.5, 1]]), 2),
         slow(mg.CCC(dist="t", mean=mg.VARMA(1, 1)), 2),
         slow(mg.BEKK(asymmetric=True), 2),
         slow(mg.DVEC(), 2),
@@ -113,3 +114,29 @@ def test_the_gradient_and_the_information_are_those_of_the_scan(model, dim):
 
     for actual, expected in on_both_paths(evaluated):
         assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mg.DCC(2, 2, asymmetric=True, margins=mg.GARCH(1, 2)),
+        slow(mg.DCC(corrected=True, init="presample")),
+        slow(mg.DCC(corrected=True, target=[[2, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])),
+        slow(mg.DCC(1, 0)),
+        slow(mg.DECO()),
+    ],
+    ids=repr,
+)
+def test_the_last_state_of_a_wide_panel_is_that_of_the_scan(model):
+    returns = RETURNS[:24, :3]
+    theta, sample = ordinary_point(model, returns), Sample.of(returns, returns[:, :0], 19)
+
+    @jax.jit
+    def both():
+        params, rows = filtering.prepare(model, theta, sample)
+        first = filtering.first_state(model, params)
+        at_once = filtering.state_after(model, params, first, rows, sample.weights)
+        return at_once, filtering.scan_states(model, params, rows, sample.weights)[0]
+
+    for actual, expected in zip(*map(jax.tree.leaves, both()), strict=True):
+        assert_allclose(actual, expected, rtol=1e-12)

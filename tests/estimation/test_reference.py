@@ -49,6 +49,16 @@ def test_ccc_agrees_with_stata(returns_of):
         np.testing.assert_allclose(fit.stderr("hessian")[labels], case["stderr"][asset], rtol=5e-3)
 
 
+@pytest.mark.slow
+def test_asymmetric_dcc_agrees_with_tsmarch(returns_of):
+    options = {"asymmetric": True, "centred": True, "margins": mg.GARCH(o=1), "init": "presample"}
+    case = REFERENCE["tsmarch_adcc_t"]
+    fit = mg.fit(mg.DCC(mean="zero", dist="t", **options), returns_of("tsmarch_adcc_t"))
+    assert fit.loglik == pytest.approx(case["loglik"], abs=0.1)
+    assert fit.params[list(case["params"])].to_dict() == pytest.approx(case["params"], abs=1e-4)
+    assert fit.params["nu"] == pytest.approx(case["nu"], abs=0.01)
+
+
 @pytest.mark.parametrize("name", ["dcc_eu4", "dcc_dow10", "dcc_dow30"])
 def test_dcc_reaches_the_optimum(name, returns_of):
     case, fit = REFERENCE[name], mg.fit(mg.DCC(mean="zero"), returns_of(name))

@@ -38,7 +38,10 @@ def test_coarse_ticks_are_named_whether_or_not_the_returns_are_demeaned():
     share = f"{(rounded == 0).mean():.0%}"
     for returns in (rounded, rounded - rounded.mean()):
         fit, message = only_warning(mg.fit, mg.GARCH(), returns)
-        assert f"'USD' stands still on {share} of the rows from {day(1)} to {day(1000)}" in message
+        assert (
+            f"'USD' stands still on {share} of the observations from {day(1)} to {day(1000)}"
+            in message
+        )
         assert "finer prices" in message
         assert "in doubt" in fit.status
 

@@ -221,17 +221,36 @@ class ConditionalCorrelation(
             self.dependence.step(own, state[1], seen),
         )
 
-    def states_at_once(
+    def _through_margins(
         self, params: Params, first: State, rows: Observation, weights: Weights
-    ) -> State:
-        margins, own = self._parts(params)
+    ) -> tuple[State, Observation]:
+        """The margins' state before each row, and what the dependence sees of the rows."""
+        margins = self._parts(params)[0]
         shocks, regressors = one_row.shock_of(rows), one_row.regressors_in(rows)
         residuals = one_row.with_shock(rows, self._residuals(shocks))
         states = filtering.states_before(margins, params, first[0], residuals, weights)
         seen = self._for_dependence(shocks, jax.vmap(partial(margins.variances, params))(states))
         if CORRELATION in regressors:
             seen = one_row.joined(seen, {CORRELATION: regressors[CORRELATION]})
+        return states, seen
+
+    def states_at_once(
+        self, params: Params, first: State, rows: Observation, weights: Weights
+    ) -> State:
+        states, seen = self._through_margins(params, first, rows, weights)
+        own = self._parts(params)[1]
         return states, filtering.states_before(self.dependence, own, first[1], seen, weights)
+
+    def state_after(
+        self, params: Params, first: State, rows: Observation, weights: Weights
+    ) -> State | None:
+        states, seen = self._through_margins(params, first, rows, weights)
+        margins, own = self._parts(params)
+        joint = filtering.state_after(self.dependence, own, first[1], seen, weights)
+        if joint is None:
+            return None
+        before, row = jax.tree.map(lambda leaf: leaf[(weights > 0).sum() - 1], (states, rows))
+        return margins.step(params, before, self._residuals(row)), joint
 
     def expected_step(self, params: Params, state: State) -> State:
         margins, own = self._parts(params)

@@ -190,9 +190,10 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         if self.target:
             moments = {"S": jnp.array(self.target, residuals.dtype)}
         elif self.corrected:
-            start = self.initial_state({**theta, "S": jnp.ones((1, 1), residuals.dtype)})
-            first = tuple(leaf[0] * jnp.ones_like(residuals[0]) for leaf in start)
-            rescaled = self._rescaled(theta, first, residuals, weights)
+            ones = jnp.ones_like(residuals[0])
+            start = self.initial_state({**theta, "S": ones[:1, None]})
+            first = tuple(leaf[0] * ones for leaf in start)
+            rescaled = self._rescaled(theta, ones, first, residuals, weights)
             target = target_of(rescaled, weights, self.shrinkage, holes)
             moments = {"S": linalg.to_correlation(target)}
         else:
@@ -209,17 +210,17 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         return moments
 
     def _rescaled(
-        self, theta: Params, diagonals: tuple[Vector, ...], rows: Rows, weights: Weights
+        self, theta: Params, target: Vector, first: tuple[Vector, ...], rows: Rows, weights: Weights
     ) -> Rows:
-        """√diag(Qₜ) zₜ. With a unit target, an entry of the diagonal needs no other column."""
+        """√diag(Qₜ) zₜ, from the diagonals of Q̄ and the first state: no entry needs another."""
         alone = with_inputs(self, Inputs(holes=self._inputs.holes))
-        params = filtering.with_derived(alone, theta, {"S": jnp.ones((1, 1), rows.dtype)})
 
-        def of_column(first: Pending, column: Rows) -> Array:
-            return filtering.states_before(alone, params, first, column, weights)[0][:, 0, 0]
+        def of_column(own: tuple[Matrix, Pending], column: Rows) -> Array:
+            params = filtering.with_derived(alone, theta, {"S": own[0]})
+            return filtering.states_before(alone, params, own[1], column, weights)[0][:, 0, 0]
 
-        firsts = tuple(leaf[:, None, None] for leaf in diagonals)
-        roots = jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(firsts, rows[..., None]))
+        entries = jax.tree.map(lambda leaf: leaf[:, None, None], (target, first))
+        roots = jnp.sqrt(jax.vmap(of_column, (0, 1), 1)(entries, rows[..., None]))
         if not self._inputs.holes:
             return rows * roots
         seen, values = incomplete.observed(rows)
@@ -233,8 +234,40 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         if not self.corrected or rows.shape[1] == 1:
             step = partial(one_row.step, self, params)
             return affine_states(step, first, rows, entrywise=True, varying=self.corrected)
-        rescaled = self._rescaled(params, tuple(map(linalg.diagonal, first)), rows, weights)
+        diagonals = jax.tree.map(linalg.diagonal, (params["S"], first))
+        rescaled = self._rescaled(params, *diagonals, rows, weights)
         return affine_states(partial(self._advance, params), first, (rescaled,), entrywise=True)
+
+    def state_after(
+        self, params: Params, first: Pending, rows: Rows, weights: Weights
+    ) -> Pending | None:
+        """Every entry of Q weighs its past alike, so all the news is one product of matrices."""
+        if self._inputs.holes or self._inputs.correlation:
+            return None
+        if self.corrected:
+            diagonals = jax.tree.map(linalg.diagonal, (params["S"], first))
+            rows = self._rescaled(params, *diagonals, rows, weights)
+        news = (rows, jnp.minimum(rows, 0))[: 1 + self.asymmetric]
+
+        def of_one_entry(start: Pending, intercept: Matrix, products: News) -> Vector:
+            def onward(state: Pending, row: tuple[News, Scalar]) -> tuple[Pending, None]:
+                later = self._advance({**params, "intercept": intercept}, state, row[0])
+                return filtering.keep_if(row[1] > 0, later, state), None
+
+            return jnp.stack(lax.scan(onward, start, (products, weights))[0]).ravel()
+
+        zero, zeros = jnp.zeros((1, 1), rows.dtype), jnp.zeros((len(rows), 1, 1), rows.dtype)
+        of_first, of_intercept, of_news = jax.jacrev(of_one_entry, (0, 1, 2))(
+            (zero,) * len(first), zero, (zeros,) * len(news)
+        )
+        return tuple(
+            of_intercept[lag] * params["intercept"]
+            + sum(share[lag] * leaf for share, leaf in zip(of_first, first, strict=True))
+            + sum(
+                linalg.gram(share[lag, :, 0] * z, z) for share, z in zip(of_news, news, strict=True)
+            )
+            for lag in range(len(first))
+        )
 
     def news(self, params: Params, covariance: Matrix, shock: Vector) -> News:
         if self._inputs.holes:
