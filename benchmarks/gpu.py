@@ -30,6 +30,7 @@ from benchmarks.harness import print_table
 from benchmarks.turns import labelled
 from mgarchjax.runtime import devices, fusion, unstable
 from mgarchjax.runtime.programs import Program
+from mgarchjax.runtime.tracing import enable_x64
 
 WINDOW = 1000
 CASES = {
@@ -87,7 +88,7 @@ class Call:
             return jax.make_jaxpr(partial(self.function), return_shape=True)(*self.arguments)
 
     def for_a100(self) -> jax.stages.Compiled:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             flows: list[str] = []
             program = labelled(self.traced(on_cpu=False)[0], flows)
             compiled = a100.compiled(program, *jax.tree.leaves(self.arguments))
@@ -117,7 +118,7 @@ def as_on_an_a100(run: bool = True) -> Iterator[list[Call]]:
     def counted(program: Program, static, *arguments):
         flat = jax.tree.leaves(arguments)
         key = (program, static, tuple(map(np.shape, flat)))
-        with jax.enable_x64(True):
+        with enable_x64(True):
             if key not in known:
                 calls.append(call := Call(partial(program.function, static), arguments))
                 known[key] = call, prepared(call)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,6 +16,7 @@ from mgarchjax.models.copula.families import FAMILIES
 from mgarchjax.models.univariate.garch import GARCH
 from mgarchjax.numerics.student import t_to_laplace, unit_variance
 from mgarchjax.runs.fitting import fit
+from mgarchjax.runtime.tracing import enable_x64
 
 _MARGINS = ("normal", "t", "ranks")
 _COLUMNS = ["loglik", "aic", "parameter", "nu", "kendall_tau", "lower_tail", "upper_tail", "status"]
@@ -79,7 +79,7 @@ def _filtered(panel: Panel, dist: str) -> tuple[Panel, np.ndarray]:
 
 
 def _probabilities(residuals: Panel, nu: np.ndarray) -> Panel:
-    with jax.enable_x64(True):
+    with enable_x64(True):
         scores = t_to_laplace(residuals.values / unit_variance(nu), nu)
         return replace(residuals, values=np.asarray(scores))
 
@@ -89,7 +89,7 @@ def _family_row(scores: Panel, family: str) -> dict[str, object]:
         result = fit_to_scores(scores, family)
     except DataError as refusal:
         return {"status": str(refusal)}
-    with jax.enable_x64(True):
+    with enable_x64(True):
         copula = result.copula
         measures = map(_over_pairs, (copula.kendall_tau(), *copula.tail_dependence()))
     return {

@@ -18,6 +18,7 @@ from mgarchjax.optimisers.quasi_newton import minimise
 from mgarchjax.runtime import devices
 from mgarchjax.runtime.lanes import Lanes, batching
 from mgarchjax.runtime.threads import core_count
+from mgarchjax.runtime.tracing import enable_x64
 
 # Beyond this many, lanes would mostly stand idle while the longest climbs end.
 _MOST_LANES = 4096
@@ -111,6 +112,6 @@ def loops_over_rows(model: Model, dim: int, regressors: int) -> bool:
         return filtering.total_loglik(model, theta, sample), penalty_of(model, theta, sample)
 
     shapes = [(layout.size,), (rows, dim), (rows, regressors)]
-    with jax.enable_x64(True), batching():
+    with enable_x64(True), batching():
         traced = jax.make_jaxpr(criterion)(*(jax.ShapeDtypeStruct(each, float) for each in shapes))
     return f"length={rows}" in str(traced)

@@ -10,12 +10,13 @@ from mgarchjax.errors import MGARCHWarning
 from mgarchjax.models.correlation.dcc import DCC
 from mgarchjax.pure.likelihood import loglik
 from mgarchjax.runs.fitting import fit
+from mgarchjax.runtime.tracing import enable_x64
 
 
 def fast_path_agrees() -> bool:
     """Fit on the fast path, and judge the fit on the plain one. Three assets use all of it."""
     returns = datasets.load("eustocks").iloc[:1000, :3]
-    with warnings.catch_warnings(), jax.enable_x64(True):
+    with warnings.catch_warnings(), enable_x64(True):
         warnings.simplefilter("error", MGARCHWarning)
         fitted = fit(DCC(mean="zero"), returns)
         value, slopes = jax.value_and_grad(loglik, 1)(fitted.model, fitted.theta, returns)

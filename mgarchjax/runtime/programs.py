@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from mgarchjax.errors import InputError
 from mgarchjax.runtime import cache, fusion, revisions, unstable
 from mgarchjax.runtime.fast_path import fuses_on, warn_of_plain_path
-from mgarchjax.runtime.tracing import standard_settings
+from mgarchjax.runtime.tracing import enable_x64, standard_settings
 
 #: Arrays that are NumPy's outside a program, and traced within it.
 Values = TypeVar("Values", bound=np.ndarray | jax.Array)
@@ -121,7 +121,7 @@ class Program:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
         device = current_device()
-        with jax.enable_x64(True), jax.disable_jit(False):
+        with enable_x64(True), jax.disable_jit(False):
             kept = self._kept.get(_Key(static, structure, shapes, device))
             compiled = None if kept is None else kept.compiled
             if kept is None or compiled is None:

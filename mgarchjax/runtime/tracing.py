@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
+from importlib import import_module
 
 import jax
 import numpy as np
@@ -17,6 +18,9 @@ from mgarchjax.runtime.reach import Snapshot
 #: JAX keeps the trace of a user's own `jit`, or of a branch of `cond`, whatever globals it read.
 #: Within `traces_of(key)` it reuses only those that were made under the same key.
 traces_of = jax.make_user_context(None)
+
+# It moved in JAX 0.8.
+enable_x64 = getattr(jax, "enable_x64", None) or import_module("jax.experimental").enable_x64
 
 _unused_keys = itertools.count()
 
@@ -35,7 +39,7 @@ def _key_for(reach: Snapshot) -> int:
 @contextmanager
 def standard_settings() -> Iterator[None]:
     with (
-        jax.enable_x64(True),
+        enable_x64(True),
         jax.disable_jit(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 #: The attribute that has XLA compile a call, loops included, as one native function.
 ONE_CALL = "xla_cpu_small_call"
 CPU_OPTIONS: dict[str, str | bool] = {
-    # The whole-call emitter cannot call into the YNNPACK library.
-    "xla_cpu_experimental_ynn_fusion_type": "",
     # The first turns vectorised sums into scalar ones. The second competes with our own threads.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
+if jax.__version_info__ >= (0, 8, 1):
+    # The whole-call emitter cannot call into the YNNPACK library, which came with that release.
+    CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
 def is_traced(value: object) -> bool:
@@ -36,9 +37,9 @@ def is_literal(atom: object) -> bool:
 
 
 def inner_equations(equation: "JaxprEqn") -> Iterator["JaxprEqn"]:
-    from jax.extend.core import jaxprs_in_params
-
-    return (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    for value in equation.params.values():
+        for part in value if isinstance(value, tuple) else (value,):
+            yield from getattr(part, "eqns", ())
 
 
 def constants_of(traced: Any) -> Iterator[Any]:
@@ -73,7 +74,10 @@ def evaluate_jaxpr(jaxpr: "Jaxpr", constants: Sequence[Array]) -> list[Array]:
 
 def apply_equation(equation: "JaxprEqn", *arrays: Array) -> list[Array]:
     primitive = equation.primitive
-    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    given = primitive.get_bind_params(equation.params)
+    # Older releases list the functions that the primitive calls apart from its keywords.
+    functions, keywords = given if isinstance(given, tuple) else ((), given)
+    results = primitive.bind(*functions, *arrays, **keywords)
     return results if primitive.multiple_results else [results]
 
 

@@ -11,6 +11,7 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.estimation.objective import problem_of
 from mgarchjax.models.correlation.correlations import ConstantCorrelation, DynamicCorrelation
 from mgarchjax.runtime.programs import Program
+from mgarchjax.runtime.tracing import enable_x64
 from tests import plain
 
 RETURNS = mg.datasets.load("eustocks").to_numpy()[200:260] * [1, 2, 0.5, 1]
@@ -214,7 +215,7 @@ def test_the_likelihood_is_pure_in_its_parameters_and_its_data():
     np.testing.assert_allclose(values, [by_numpy(x) for x in samples], rtol=1e-12)
     slope = (by_numpy(samples[1] + move) - by_numpy(samples[1] - move)) / 2e-6
     assert float(slopes[1, 7, 1]) == pytest.approx(slope, rel=1e-5)
-    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning):
+    with enable_x64(False), pytest.warns(mg.PrecisionWarning):
         single = jax.jit(mg.loglik)(model, theta, samples[0])
     assert single.dtype == np.float32
     assert float(single) == pytest.approx(float(values[0]), rel=1e-4)

@@ -13,6 +13,7 @@ from mgarchjax.core.sample import Sample
 from mgarchjax.estimation.search import Search
 from mgarchjax.optimisers.quasi_newton import minimise
 from mgarchjax.pure.implicit import as_optimum
+from mgarchjax.runtime.tracing import enable_x64
 
 FX = mg.datasets.load("ecb_fx").to_numpy()
 USD = FX[:1000, :1]
@@ -172,7 +173,7 @@ def test_a_second_derivative_from_a_given_start():
 @pytest.mark.slow
 def test_float32_neither_fails_after_a_fit_nor_spoils_a_later_one():
     model = mg.GARCH(mean="zero", init="presample")
-    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning):
+    with enable_x64(False), pytest.warns(mg.PrecisionWarning):
         found = mg.estimate(model, GROWING)
     fit = mg.fit(model, GROWING)
     assert found.converged

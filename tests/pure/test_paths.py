@@ -13,6 +13,7 @@ from mgarchjax.estimation.estimates import Estimates
 from mgarchjax.methods.options import make_plan
 from mgarchjax.models.catalogue import SAVED_CLASSES
 from mgarchjax.runs.fitting import checked_data
+from mgarchjax.runtime.tracing import enable_x64
 from tests import plain
 from tests.models import test_every_model as every
 
@@ -177,7 +178,7 @@ def test_bad_arguments_are_named(fit, call, message):
 
 
 def test_float32_is_announced_at_the_callers_line(fit):
-    with jax.enable_x64(False), pytest.warns(mg.PrecisionWarning, match="jax_enable_x64") as said:
+    with enable_x64(False), pytest.warns(mg.PrecisionWarning, match="jax_enable_x64") as said:
         filtered = mg.filter(fit.model, fit.params, USD)
     assert said[0].filename == __file__
     assert filtered.covariance.dtype == np.float32

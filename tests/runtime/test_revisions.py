@@ -73,7 +73,7 @@ def compilations(monkeypatch):
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.monitoring.clear_event_listeners()
 
 
 def set_number(patch):
