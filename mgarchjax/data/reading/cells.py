@@ -130,5 +130,10 @@ def sample(column: pa.Array) -> list[str]:
     return list(column.take(spread(len(column), _SAMPLE_CELLS)).to_pylist())
 
 
+def blanked(cells: pa.Array, where: pa.Array) -> pa.Array:
+    # Given a single null, older releases of Arrow garble the text of a sliced array.
+    return pc.if_else(where, pa.nulls(len(cells), cells.type), cells)
+
+
 def to_mask(flags: pa.Array) -> np.ndarray:
     return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from mgarchjax.data.reading.cells import (
     NUMBER_REWRITES,
+    blanked,
     is_missing,
     is_text,
     number_pattern,
@@ -61,7 +62,7 @@ def rough_numbers(
     if wordy := [column for column in columns if values[column] is None]:
         texts = _unadorned(pc.utf8_trim_whitespace(pa.concat_arrays([cells[c] for c in wordy])))
         point, comma = (
-            _with_mark(pc.if_else(_fits(texts, mark), texts, None), mark).reshape(len(wordy), -1)
+            _with_mark(blanked(texts, pc.invert(_fits(texts, mark))), mark).reshape(len(wordy), -1)
             for mark in ".,"
         )
         votes = np.isnan(point).sum(axis=1) - np.isnan(comma).sum(axis=1)
@@ -106,7 +107,7 @@ def proves_point(cell: str) -> bool:
 
 def _bare_numbers(table: Table, name: str, cells: pa.Array, markers: tuple[str, ...]) -> pa.Array:
     """The cells with nulls for missing values, and without units and other ornaments."""
-    cells = pc.if_else(is_missing(cells, markers), None, pc.utf8_trim_whitespace(cells))
+    cells = blanked(pc.utf8_trim_whitespace(cells), is_missing(cells, markers))
     if not pc.any(pc.match_substring_regex(cells, r"[^0-9.,eE+-]|-$")).as_py():
         return cells
     percent = to_mask(pc.match_substring_regex(cells, "[%％]"))

@@ -14,6 +14,7 @@ from mgarchjax.data.dates import Moments, UnreadableDateError, parse_dates
 from mgarchjax.data.reading.cells import (
     Content,
     bare_floats,
+    blanked,
     is_missing,
     is_text,
     sample,
@@ -132,7 +133,7 @@ def _outer_numbers(
             numbers[column] = months[names.indices]
         if contents[column] is not Content.NUMBER:
             continue
-        cells = pc.if_else(is_missing(cells), None, cells)
+        cells = blanked(cells, is_missing(cells))
         # A spreadsheet may have written them with marks between the thousands.
         grouped = _GROUPED.replace(".", "") if table.separator == "," else _GROUPED
         if is_text(cells) and pc.all(pc.match_substring_regex(cells, grouped)).as_py():
