@@ -29,5 +29,5 @@ def load(name: str) -> pd.DataFrame:
     with (resources.files("mgarchjax.data") / "bundled" / f"{name}.csv").open("rb") as file:
         returns = pd.read_csv(file)
     if "Date" in returns:
-        returns.index = pd.DatetimeIndex(returns.pop("Date"))
+        returns.index = pd.DatetimeIndex(returns.pop("Date")).as_unit("us")
     return returns

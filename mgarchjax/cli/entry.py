@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
 
@@ -15,6 +15,8 @@ from mgarchjax.cli.interrupts import INTERRUPTED, stopping_at_once
 from mgarchjax.cli.terminal import note
 from mgarchjax.errors import InputError, MGARCHWarning
 
+# Click's, or in later releases Typer's own copy of it.
+_FlagError: Any = next(c for c in typer.BadParameter.__mro__ if c.__name__ == "ClickException")
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
 
 
@@ -43,7 +45,7 @@ def run(arguments: Sequence[str]) -> int:
             warnings.showwarning = show_once
             status = app(list(arguments) or ["--help"], "mgarchjax", standalone_mode=False)
         sys.stdout.flush()
-    except typer.TyperException as error:
+    except _FlagError as error:
         return _failed(error.format_message(), error.exit_code)
     except InputError as error:
         return _failed(str(error))

@@ -54,7 +54,7 @@ class Model(Description):
         check_choice("init", self.init, ("sample", "presample"))
         if self.dist == "politis" and not trait(self, Accepts).takes_politis:
             raise ModelError(
-                f"dist='politis' has no finite covariance for {type(self).__name__} to model. "
+                "dist='politis' has no finite covariance, which this model needs. "
                 "Use it with GARCH or CCC, or use dist='t'."
             )
 

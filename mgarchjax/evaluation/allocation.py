@@ -76,7 +76,7 @@ def drifted(targets: dict[int, Floats], gains: Floats) -> tuple[Floats, Floats]:
 
 def variance_shares(weights: Floats, covariance: Floats) -> Floats:
     """wᵢ(Hw)ᵢ / w′Hw on each date, (n, d). A portfolio without risk has shares of zero."""
-    parts = weights * np.matvec(covariance, weights)
+    parts = weights * np.vecdot(covariance, weights[..., None, :])
     total = parts.sum(axis=1, keepdims=True)
     return np.divide(parts, total, out=np.zeros_like(parts), where=total != 0)
 

@@ -72,7 +72,9 @@ def dynamic_quantile(
         moments = regressors[..., 2] - level * regressors[..., 0]
         values, vectors = np.linalg.eigh(np.delete(regressors, 2, axis=2))
         kept = values > 1e-11 * values[:, -1:]
-        explained = np.vecmat(moments, vectors) ** 2 / np.where(kept, values, np.inf)
+        explained = np.vecdot(moments[..., None, :], vectors.mT) ** 2 / np.where(
+            kept, values, np.inf
+        )
         return explained.sum(axis=1) / (level * (1 - level)), kept.sum(axis=1)
 
     (statistic,), (rank,) = regress(csr_array(hits[None].astype(float)))

@@ -3,6 +3,7 @@ draws.
 """
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -124,7 +125,10 @@ def _integrals(dim: int) -> _Integrals:
         order = [j, *range(j), *range(j + 1, dim)]
         plan += [(_EXIT, order, j + 1)] + [(_REFINED_EXIT, order, j + 1)] * (_EXIT_BLOCKS - 1)
     size = 128 if dim <= 5 else 1024
-    points = qmc.Sobol(dim, rng=0).random_base2(math.ceil(math.log2(len(plan) * size)))
+    # SciPy renamed the keyword in 1.15.
+    keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
+    sobol = qmc.Sobol(dim, **{keyword: np.random.default_rng(0)})
+    points = sobol.random_base2(math.ceil(math.log2(len(plan) * size)))
     blocks = points[: len(plan) * size].reshape(len(plan), size, dim).transpose(0, 2, 1)
     group, orders, steps = (np.array(column) for column in zip(*plan, strict=True))
     return _Integrals(group, orders, steps, blocks)

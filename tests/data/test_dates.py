@@ -147,7 +147,9 @@ def test_weekends_show_where_a_count_of_days_starts(
 )
 def test_an_origin_in_doubt_is_asked_for(returns, reads_as, refusal, name, origin):
     first = pd.Timestamp(origin) + pd.Timedelta(days=15_000)
-    returns.index = pd.DatetimeIndex(first + pd.to_timedelta(7 * np.arange(59), "D"), name="Date")
+    returns.index = pd.DatetimeIndex(
+        first + pd.to_timedelta(7 * np.arange(59), "D"), name="Date"
+    ).as_unit("us")
     text = dated(returns, day_numbers(returns.index, origin), "week")
     assert f"{first.date()} with date_origin='{name}' (--date-origin {name})" in refusal(text)
     reads_as(text, returns, date_origin=name)
@@ -155,7 +157,7 @@ def test_an_origin_in_doubt_is_asked_for(returns, reads_as, refusal, name, origi
 
 def test_consecutive_numbers_order_the_rows_and_may_be_dated(returns, reads_as, capsys):
     returns.index = pd.DatetimeIndex(
-        pd.date_range("2011-01-26", periods=59), freq=None, name="Date"
+        pd.date_range("2011-01-26", periods=59, unit="us"), freq=None, name="Date"
     )
     text = dated(returns[::-1], 15_058 - np.arange(59), "Nap")
     reads_as(text, returns.reset_index(drop=True))

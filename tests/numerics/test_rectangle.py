@@ -19,9 +19,8 @@ def one_factor_probability(limits, loadings):
 
 
 def scipy_probability(limits, correlation):
-    return stats.multivariate_normal.cdf(
-        limits, cov=correlation, lower_limit=-limits, abseps=2e-5, rng=0
-    )
+    normal = stats.multivariate_normal(cov=correlation, abseps=2e-5, seed=0)
+    return normal.cdf(limits, lower_limit=-limits)
 
 
 @pytest.mark.parametrize("rho", [-0.999, -0.4, 0.0, 0.9, 0.99999])

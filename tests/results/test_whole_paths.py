@@ -49,7 +49,7 @@ def test_each_shock_has_the_covariance_that_the_filter_gives_it(model):
         return shocks, jnp.einsum("kikj->kij", roots), jax.lax.scan(one_row, state, shocks)[1]
 
     shocks, roots, covariances = roots_and_covariances()
-    assert_allclose(np.matvec(roots, innovations), shocks)
+    assert_allclose(np.vecdot(roots, innovations[..., None, :]), shocks)
     assert_allclose(roots @ roots.mT, covariances)
 
 
