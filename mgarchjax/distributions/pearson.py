@@ -119,10 +119,10 @@ def residual_scores(
     variance 1, which makes the PIs estimator out of the PI one. Every mean is weighted by
     `weights`, which are zero on padding.
 
-    While no pole is near a residual, these are the paper's scores. Otherwise they are the best
+    While no pole is near a residual, these are Pearson's scores. Otherwise they are the best
     linear approximations to the true scores by the Gaussian scores and a bounded Pearson score.
     Those have mean zero and satisfy the information equality whatever the distribution is, which
-    the paper's do only inside the Pearson system. `always_safeguard` uses them on every sample.
+    Pearson's do only inside the Pearson system. `always_safeguard` uses them on every sample.
     """
     weights = jnp.ones_like(u) if weights is None else weights
     shares = weights / weights.sum()

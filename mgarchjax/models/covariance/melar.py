@@ -228,7 +228,7 @@ def _dispersion(theta: Params) -> Matrix:
     return with_trace_of_identity(linalg.symmetric(entries, int((2 * len(entries)) ** 0.5)))
 
 
-# The paper's three steps.
+# Bodnar and Gupta's three steps.
 
 
 class LeastSquares(Model, Criterion):
