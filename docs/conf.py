@@ -46,7 +46,9 @@ def reference() -> str:
 
     bodies = {title: "\n\n".join(map(entry, names)) for title, names in sections.items()}
     bodies |= {f"mgarchjax.{n}": f".. automodule:: mgarchjax.{n}\n   :members:" for n in SUBMODULES}
-    return "".join(f"\n## {title}\n\n```{{eval-rst}}\n{body}\n```\n" for title, body in bodies.items())
+    return "".join(
+        f"\n## {title}\n\n```{{eval-rst}}\n{body}\n```\n" for title, body in bodies.items()
+    )
 
 
 def add_reference(app, page, source):
@@ -57,7 +59,9 @@ def add_reference(app, page, source):
 def write_equation(writer, node):
     mathml = latex2mathml.converter.convert(node.astext(), display="block")
     label = escape(node.astext())
-    writer.body.append(f'<div style="overflow-x: auto; padding: 0.5em" title="{label}">{mathml}</div>')
+    writer.body.append(
+        f'<div style="overflow-x: auto; padding: 0.5em" title="{label}">{mathml}</div>'
+    )
     raise nodes.SkipNode
 
 

@@ -40,7 +40,7 @@ class Pearson(Estimator):
     Attributes:
         standardize: First give those residuals mean 0 and variance 1: PIs, in place of PI.
         always_safeguard: Use on every sample the bounded score that otherwise replaces the
-            Pearson score only near a pole. It stays valid for distributions outside the Pearson system.
+            Pearson score only near a pole. It stays valid outside the Pearson system.
     """
 
     standardize: bool = option(False)

@@ -20,7 +20,7 @@ from mgarchjax.runtime.reach import Snapshot
 traces_of = jax.make_user_context(None)
 
 # It moved in JAX 0.8.
-enable_x64 = getattr(jax, "enable_x64", None) or import_module("jax.experimental").enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")).enable_x64
 
 _unused_keys = itertools.count()
 

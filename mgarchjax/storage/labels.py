@@ -179,7 +179,8 @@ def _decode_zone(saved: str | float | None) -> dt.tzinfo | None:
     if not isinstance(saved, str):
         return None if saved is None else dt.timezone(dt.timedelta(seconds=saved))
     try:
-        return ZoneInfo(saved)
+        # By its name, pandas picks the library that its release uses by default.
+        return pd.DatetimeTZDtype(tz=ZoneInfo(saved).key).tz
     except ZoneInfoNotFoundError:
         raise StorageError(
             f"its dates are in the time zone {saved}, which this machine does not know. "

@@ -19,7 +19,7 @@ def one_factor_probability(limits, loadings):
 
 
 def scipy_probability(limits, correlation):
-    normal = stats.multivariate_normal(cov=correlation, abseps=2e-5, seed=0)
+    normal = stats.multivariate_normal(cov=correlation, seed=0)
     return normal.cdf(limits, lower_limit=-limits)
 
 

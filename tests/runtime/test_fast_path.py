@@ -15,7 +15,6 @@ from mgarchjax.runtime import cache
 
 cache._folder = None
 del jax.experimental.layout.with_layout_constraint, jax.experimental.xla_metadata.set_xla_metadata
-del jax.extend.core.jaxprs_in_params
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     mg.load(sys.argv[1])
