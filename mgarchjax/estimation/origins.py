@@ -61,13 +61,13 @@ def _origin(shape: Shape, known: Knowledge, exog: Array) -> forecasting.Origin:
 
 
 @Program
-def seen(shape: Shape, known: Knowledge, row: Array, exog: Array) -> Knowledge:
-    """`exog` has the regressors of this row and of the next."""
+def seen(shape: Shape, known: Knowledge, row: Array, exog: Array) -> tuple[State, State]:
+    """The two states after a row. `exog` has its regressors and those of the next."""
     model, origin = shape[0], _origin(shape, known, exog)
     own = jax.tree.map(lambda leaf: leaf[0], forecasting.Regressors.of(model, origin.params, exog))
     shock = row - forecasting.next_mean(model, origin, own.offset)
     later = forecasting.advance(model, origin, row, shock, own.following)
-    return known._replace(mean_state=later.mean_state, state=later.state)
+    return later.mean_state, later.state
 
 
 @Program

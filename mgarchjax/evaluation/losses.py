@@ -22,7 +22,7 @@ whose realised covariance is singular. What remains is QLIKE − d: differences 
 all tests on them, are unaffected, but the loss is no longer zero at H = S.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,18 +38,12 @@ from mgarchjax.evaluation.arrays import (
     solve_lower,
 )
 
-
-def _relative_error(proxy: Floats, forecast: Floats) -> Floats:
-    error = proxy - forecast
-    with np.errstate(divide="ignore"):
-        return np.divide(error, forecast, out=error, where=error != 0)
-
-
-_ENTRY_LOSS: dict[str, Callable[[Floats, Floats], Floats]] = {
-    "MAE": lambda proxy, forecast: np.abs(proxy - forecast),
-    "MSE": lambda proxy, forecast: np.square(proxy - forecast),
-    "HMAE": lambda proxy, forecast: np.abs(_relative_error(proxy, forecast)),
-    "HMSE": lambda proxy, forecast: np.square(_relative_error(proxy, forecast)),
+# Whether the error is divided by the forecast, and how its size is measured.
+_ENTRY_LOSS: dict[str, tuple[bool, np.ufunc]] = {
+    "MAE": (False, np.abs),
+    "MSE": (False, np.square),
+    "HMAE": (True, np.abs),
+    "HMSE": (True, np.square),
 }
 
 ENTRYWISE_LOSSES = tuple(_ENTRY_LOSS)
@@ -83,9 +77,10 @@ def loss_columns(
         if not _ENTRY_LOSS.keys() >= set(names):
             factor = cholesky_at(forecasts, dates)
             qlike = _qlike(factor, seen)
+        totals = _entry_losses(names, matrices, seen, (1, 2))
         for place, name in enumerate(names):
-            if name in _ENTRY_LOSS:
-                values = _entry_losses(name, matrices, seen).mean(axis=(1, 2))
+            if name in totals:
+                values = totals[name] / forecasts[0].size
             elif name == "GMV":
                 values = _realized_variance(minimum_variance_of(factor), seen)
             elif name == "Stein":
@@ -113,7 +108,7 @@ def loss_by_entry(
     forecasts, outcomes = _aligned(covariance, residuals, realized)
     total, count = np.zeros(forecasts.shape[1:]), 0
     for dates in finite_blocks(forecasts, outcomes):
-        total += _entry_losses(name, forecasts[dates], outcomes[dates]).sum(axis=0)
+        total += _entry_losses([name], forecasts[dates], outcomes[dates], 0)[name]
         count += len(dates)
     if count == 0 or (count < len(forecasts) and not skip_failed):
         return np.full_like(total, np.nan)
@@ -129,10 +124,23 @@ def _aligned(
     return forecasts, rows if realized is None else as_matrices("realized", realized, rows)
 
 
-def _entry_losses(name: str, forecasts: Floats, outcomes: Floats) -> Floats:
+def _entry_losses(
+    names: Sequence[str], forecasts: Floats, outcomes: Floats, axis: int | tuple[int, int]
+) -> dict[str, Floats]:
+    """The sum over `axis` of each entrywise loss among `names`. They share their errors."""
+    wanted = {name: _ENTRY_LOSS[name] for name in names if name in _ENTRY_LOSS}
+    if not wanted:
+        return {}
     proxy = outcomes if outcomes.ndim == 3 else outcomes[:, :, None] * outcomes[:, None, :]
-    with np.errstate(over="ignore"):
-        return _ENTRY_LOSS[name](proxy, forecasts)
+    with np.errstate(over="ignore", divide="ignore"):
+        error, sizes = proxy - forecasts, np.empty_like(forecasts)
+        errors = {False: error}
+        if any(relative for relative, _ in wanted.values()):
+            errors[True] = np.divide(error, forecasts, out=error.copy(), where=error != 0)
+        return {
+            name: size(errors[relative], out=sizes).sum(axis)
+            for name, (relative, size) in wanted.items()
+        }
 
 
 def _realized_variance(weights: Floats, outcomes: Floats) -> Floats:

@@ -328,5 +328,6 @@ class FittedLaw(Scenarios):
             for date in served:
                 for row in range(reached, reached := self._row(date)):
                     exog = self.exog[row : row + 2]
-                    known = origins.seen(self.shape, known, self._seen(stretch, row), exog)
+                    states = origins.seen(self.shape, known, self._seen(stretch, row), exog)
+                    known = Knowledge(known.theta, known.moments, *states)
                 yield known
