@@ -1,7 +1,5 @@
 """Sphinx's settings for the manual: sphinx-build docs site"""
 
-from html import escape
-
 import latex2mathml.converter
 from docutils import nodes
 
@@ -18,6 +16,8 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar = True
+# scikit-learn adds this one to its estimators.
+autodoc_default_options = {"exclude-members": "set_score_request"}
 
 SUBMODULES = ["plot", "implied", "copulas", "datasets", "skfolio"]
 # Models inherit the contract, which is listed once, under Model.
@@ -56,15 +56,20 @@ def add_reference(app, page, source):
         source[0] += reference()
 
 
+def keep_bars(app, what, name, documented, options, lines):
+    """In a docstring they mark an absolute value, and not a substitution."""
+    lines[:] = [line.replace("|", "\\|") for line in lines]
+
+
 def write_equation(writer, node):
-    mathml = latex2mathml.converter.convert(node.astext(), display="block")
-    label = escape(node.astext())
-    writer.body.append(
-        f'<div style="overflow-x: auto; padding: 0.5em" title="{label}">{mathml}</div>'
-    )
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    mathml = latex2mathml.converter.convert(node.astext(), display=display)
+    style = f"display: {display}; overflow: auto hidden; padding: 0.5em 0; font-size: 1.15em"
+    writer.body.append(f'<span style="{style}">{mathml}</span>')
     raise nodes.SkipNode
 
 
 def setup(app):
     app.connect("source-read", add_reference)
-    app.add_html_math_renderer("mathml", block_renderers=(write_equation, None))
+    app.connect("autodoc-process-docstring", keep_bars)
+    app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))

@@ -32,7 +32,7 @@ def photograph_report() -> None:
     picture = FOLDER / "report.png"
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, "-m", "mgarchjax", "backtest", "--out", folder], check=True)
-        flags = ["--headless", "--hide-scrollbars", "--window-size=1000,1100"]
+        flags = ["--headless", "--hide-scrollbars", "--window-size=1000,1250"]
         flags += ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
         flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
         flags += [f"--user-data-dir={folder}/profile", f"--screenshot={picture}"]

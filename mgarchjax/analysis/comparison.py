@@ -60,9 +60,9 @@ def compare(
 
     The columns are the mean of each loss, and then, for `loss`:
 
-        dm_statistic, dm_pvalue   Diebold and Mariano's test against `benchmark`; positive is worse
-        mcs_pvalue, in_mcs        Hansen, Lunde and Nason's model confidence set
-        not_converged, failed     the refits that did not converge, and the dates without a forecast
+    - `dm_statistic`, `dm_pvalue`: Diebold and Mariano's test against `benchmark`; positive is worse
+    - `mcs_pvalue`, `in_mcs`: Hansen, Lunde and Nason's model confidence set
+    - `not_converged`, `failed`: the refits that did not converge, and the dates without a forecast
 
     Args:
         runs: Results of `mg.rolling` or `mg.baseline` for the same dates, in a list or a dict.

@@ -283,6 +283,6 @@ def _check_question(question: RiskQuestion, returns: pd.DataFrame, schedule: Sch
 
 def _describe(schedule: Schedule) -> str:
     kind = "An expanding window, from" if schedule.expanding else "A moving window of"
-    every = "row" if schedule.step == 1 else counted(schedule.step, "row")
+    every = "observation" if schedule.step == 1 else counted(schedule.step, "observation")
     refits = counted(schedule.ends, "refit")
     return f"{kind} {schedule.window:,} observations, refitted every {every}: {refits} a model"

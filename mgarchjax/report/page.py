@@ -68,7 +68,7 @@ def _portfolio(study: Study) -> Iterator[str]:
     yield text(
         "p",
         f"The weights of {study.risk.portfolio} after {study.last_date}, with each asset's "
-        f"volatility over the next row and its share of the variance, by {study.leader}.",
+        f"volatility one step ahead and its share of the variance, by {study.leader}.",
     )
     yield long_table(
         positions.rename(columns={"volatility": study.in_units("volatility")}), "assets"
