@@ -189,8 +189,8 @@ def draw_path(axes: Axes, x: Floats, values: Floats, **look: Any) -> Line2D:
     """A line, with dots for the values between two gaps, which a line would not show."""
     present = np.pad(np.isfinite(values), 1)
     alone = present[1:-1] & ~present[:-2] & ~present[2:]
-    look = {"color": BLUE, "linewidth": 0.9} | look
-    (line,) = axes.plot(x, values, **look)
+    defaults: dict[str, Any] = {"color": BLUE, "linewidth": 0.9}
+    (line,) = axes.plot(x, values, **defaults | look)
     if alone.any():
         axes.plot(x[alone], values[alone], ".", color=line.get_color(), markersize=3)
     # A constant that wobbles by rounding would otherwise fill the panel with noise.

@@ -120,8 +120,8 @@ def _is_large_product(equation: "JaxprEqn") -> bool:
     """Within a kernel, matrices are multiplied by plain loops, far more slowly than outside."""
     if equation.primitive.name != "dot_general":
         return False
-    left, right, result = (each.aval.size for each in (*equation.invars, *equation.outvars))
-    return min(left, right, result) > _MOST_ENTRIES_MULTIPLIED
+    matrices: list[Any] = [*equation.invars, *equation.outvars]
+    return min(each.aval.size for each in matrices) > _MOST_ENTRIES_MULTIPLIED
 
 
 def _loops(equation: "JaxprEqn") -> bool:

@@ -234,8 +234,8 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         if not self.corrected or rows.shape[1] == 1:
             step = partial(one_row.step, self, params)
             return affine_states(step, first, rows, entrywise=True, varying=self.corrected)
-        diagonals = jax.tree.map(linalg.diagonal, (params["S"], first))
-        rescaled = self._rescaled(params, *diagonals, rows, weights)
+        target, start = jax.tree.map(linalg.diagonal, (params["S"], first))
+        rescaled = self._rescaled(params, target, start, rows, weights)
         return affine_states(partial(self._advance, params), first, (rescaled,), entrywise=True)
 
     def state_after(
@@ -245,8 +245,8 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         if self._inputs.holes or self._inputs.correlation:
             return None
         if self.corrected:
-            diagonals = jax.tree.map(linalg.diagonal, (params["S"], first))
-            rows = self._rescaled(params, *diagonals, rows, weights)
+            target, start = jax.tree.map(linalg.diagonal, (params["S"], first))
+            rows = self._rescaled(params, target, start, rows, weights)
         news = (rows, jnp.minimum(rows, 0))[: 1 + self.asymmetric]
 
         def of_one_entry(start: Pending, intercept: Matrix, products: News) -> Vector:
