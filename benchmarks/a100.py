@@ -96,7 +96,9 @@ def count(program: jax.stages.Compiled, turns: Mapping[str, int], calls: int) ->
 
     def add(name: str, times: int) -> None:
         for each in parts[name]:
-            called = re.findall(r"%([\w.-]+)", each.text.partition(")")[2])
+            # The attributes also name the instructions that must come before this one.
+            named = re.findall(r"%([\w.-]+)", each.text.partition(")")[2])
+            called = [other for other in named if other in parts]
             if each.kind == "while":
                 fixed = re.search(r'"known_trip_count":\{"n":"(\d+)"', each.text)
                 body = times * int(fixed[1]) if fixed else turns.get(_label(each), 0)
