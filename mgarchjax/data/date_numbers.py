@@ -120,8 +120,8 @@ def _origin(numbers: np.ndarray, step: float | None) -> str | None:
         weeks = ({0, 1, 2, 3, 4}, {6, 0, 1, 2, 3})
         possible = [n for n in possible if _weekdays(numbers + ORIGINS[n]) in weeks] or possible
     if len(possible) > 1:
-        first_day = np.datetime64("1970-01-01") + int(low)
-        readings = (f"{first_day + ORIGINS[n]} with {option('date_origin', n)}" for n in possible)
+        days = {name: np.datetime64(int(low) + ORIGINS[name], "D") for name in possible}
+        readings = (f"{day} with {option('date_origin', name)}" for name, day in days.items())
         raise DoubtfulOriginError(
             f"The dates are counts of days, whose origin is in doubt: {low:.0f} is "
             f"{', or '.join(readings)}. Pass the one that is right."
