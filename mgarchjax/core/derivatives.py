@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
@@ -22,7 +22,7 @@ from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts,
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
-from mgarchjax.runtime.blocks import Blocks
+from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD, Blocks
 from mgarchjax.runtime.fusion import computed_once, leaves_read_by
 
 # From a vector of parameters to the model's `params` and the residuals.
@@ -66,7 +66,7 @@ def _recursion(model: Model, params: Params, first: State) -> Callable[..., tupl
 
 
 def density_and_slopes(
-    model: Model, params: Params, state: State, shock: Observation, weight: Scalar
+    model: Model, params: Params, state: State, shock: Observation, weight: Scalar | float
 ) -> PyTree:
     """A row's log-density, and its slopes in the params, the state and the shock."""
     density = partial(one_row.log_density, model)
@@ -74,12 +74,12 @@ def density_and_slopes(
     return weighted(params, state, shock)
 
 
-def _add(first: PyTree, second: PyTree) -> PyTree:
+def add_trees(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, first, second)
 
 
 def loglik_and_gradient(
-    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, point: Vector, blocks: Blocks
 ) -> tuple[Scalar, Vector]:
     """Reverse mode: one pass forward for the states, and one back for everything else."""
     (params, first, shocks, constant), pull_back = jax.vjp(
@@ -95,7 +95,7 @@ def loglik_and_gradient(
     def of_state(later: State, row: tuple[PyTree, ...]) -> tuple[State, State]:
         state, shock, own = row
         earlier = jax.vjp(lambda state: step(params, state, shock), state)[1](later)[0]
-        return _add(earlier, own), later
+        return add_trees(earlier, own), later
 
     def of_step(state: State, shock: Observation, later: State) -> tuple[Params, PyTree]:
         pull = jax.vjp(lambda params, shock: step(params, state, shock), params, shock)[1]
@@ -106,60 +106,71 @@ def loglik_and_gradient(
         (density, direct), (own, shock_slope) = blocks.across(of_density, state, shock, weight)
         state_slope, later = blocks.along(of_state, state_slope, (state, shock, own), reverse=True)
         indirect, more = blocks.across(of_step, state, shock, later)
-        return (_add(sums, (density, _add(direct, indirect))), state_slope), _add(shock_slope, more)
+        return (add_trees(sums, (density, add_trees(direct, indirect))), state_slope), add_trees(
+            shock_slope, more
+        )
 
-    states = lax.scan(partial(blocks.along, _recursion(model, params, first)), first, rows)[1]
+    count, recursion = sample.real_rows, partial(blocks.along, _recursion(model, params, first))
+    states = blocks.each(recursion, first, rows, count)[1]
     zeros = jax.tree.map(jnp.zeros_like, ((constant, params), first))
-    ((total, params_slope), state_slope), shock_slopes = lax.scan(
-        backward, zeros, (states, rows), reverse=True
+    ((total, params_slope), state_slope), shock_slopes = blocks.each(
+        backward, zeros, (states, rows), count, reverse=True
     )
-    count = sample.weights.sum()
-    slopes = (params_slope, state_slope, blocks.joined(shock_slopes, len(sample.weights)), count)
-    return total + count * constant, pull_back(slopes)[0]
+    shock_slopes = blocks.joined(shock_slopes, len(sample.weights))
+    gradient = pull_back((params_slope, state_slope, shock_slopes, count.astype(point.dtype)))[0]
+    return total + count * constant, gradient
 
 
 def loglik_and_scores(
-    model: Model, prepare: Preparation, sample: Sample, blocks: Blocks, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, point: Vector, blocks: Blocks
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
-    (params, first, shocks, constant), linear = jax.linearize(
-        before_the_rows(model, prepare, sample), point
-    )
-    params_change, first_change, shock_changes, constant_change = jax.vmap(
-        linear, out_axes=(0, 0, 1, 0)
-    )(jnp.eye(len(point)))
-    if not shocks_move(model, sample):
-        shock_changes = None
-    forward = _Forward(model, blocks, params, first, params_change, constant_change)
+    forward, rows = Forward.at(model, prepare, sample, point)
     turns_matrices = blocks.width > 1 and sample.returns.shape[1] > 1
-    one_block = forward.in_two_passes if turns_matrices else forward.in_one_pass
+    one_block = partial(_in_two_passes if turns_matrices else _in_one_pass, forward, blocks)
 
     def add_block(
         carry: tuple[PyTree, PyTree], block: tuple[PyTree, ...]
     ) -> tuple[tuple[PyTree, PyTree], None]:
         carried, sums = one_block(carry[0], *block)
-        return (carried, _add(carry[1], sums)), None
+        return (carried, add_trees(carry[1], sums)), None
 
-    zeros = jax.tree.map(jnp.zeros_like, (constant, point, outer(point)))
-    rows = (*blocks.cut((shocks, shock_changes)), blocks.cut(sample.weights, "constant"))
-    total, gradient, information = lax.scan(add_block, ((first, first_change), zeros), rows)[0][1]
-    return total + sample.weights.sum() * constant, gradient, information
+    zeros = jax.tree.map(jnp.zeros_like, (forward.constant, point, outer(point)))
+    rows = (*blocks.cut(rows), blocks.cut(sample.weights, "constant"))
+    sums = blocks.each(add_block, (forward.start, zeros), rows, sample.real_rows)[0][1]
+    return sums[0] + sample.real_rows * forward.constant, *sums[1:]
 
 
-class _Forward(NamedTuple):
-    """Take a state and its changes through one block, and sum the densities and the scores.
+class Forward(NamedTuple):
+    """What forward mode needs in every row. `start` is the first state and its changes.
 
     A change is the derivative in each parameter, along the first axis. The shocks' may be `None`.
     """
 
     model: Model
-    blocks: Blocks
     params: Params
-    first: State
+    start: tuple[State, State]
+    constant: Scalar
     params_change: Params
     constant_change: Vector
 
-    def _with_change(
+    @classmethod
+    def at(
+        cls, model: Model, prepare: Preparation, sample: Sample, point: Vector
+    ) -> tuple["Forward", tuple[Observation, PyTree]]:
+        """It comes with the shocks and their changes."""
+        (params, first, shocks, constant), linear = jax.linearize(
+            before_the_rows(model, prepare, sample), point
+        )
+        params_change, first_change, shock_changes, constant_change = jax.vmap(
+            linear, out_axes=(0, 0, 1, 0)
+        )(jnp.eye(len(point)))
+        forward = cls(
+            model, params, (first, first_change), constant, params_change, constant_change
+        )
+        return forward, (shocks, shock_changes if shocks_move(model, sample) else None)
+
+    def with_change(
         self, method: Callable[..., PyTree], carried: PyTree, shock: Observation, change: PyTree
     ) -> tuple[PyTree, PyTree]:
         def moved(params: Params, state: State, moving: PyTree) -> PyTree:
@@ -169,67 +180,74 @@ class _Forward(NamedTuple):
         value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
         return value, jax.vmap(linear)(self.params_change, state_change, change)
 
-    def _products(self, score: Vector, weight: Scalar) -> tuple[Vector, Matrix]:
+    def density_and_slopes(
+        self, state: State, shock: Observation, change: PyTree, weight: Scalar | float
+    ) -> tuple[Scalar, tuple[State, Vector]]:
+        """The density, its slope in the state, and the part of the score that bypasses that."""
+        model, params = self.model, self.params
+        density, (params_slope, own, shock_slope) = density_and_slopes(
+            model, params, state, shock, weight
+        )
+        # XLA would go on multiplying the zero slopes of those that are not read.
+        read = leaves_read_by(partial(one_row.log_density, model), params, state, shock)
+        direct = self.score(
+            list(compress(jax.tree.leaves(self.params_change), read)),
+            list(compress(jax.tree.leaves(params_slope), read)),
+            jnp.zeros_like(self.constant_change),
+        )
+        return density, (own, direct if change is None else self.score(change, shock_slope, direct))
+
+    @staticmethod
+    def score(changes: PyTree, slopes: PyTree, start: Vector) -> Vector:
+        """`start` plus the inner product of the slopes with each parameter's changes."""
+        for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
+            terms = computed_once(slope) * change
+            if slope.size > MOST_COLUMNS_IN_SIMD**2:
+                terms = terms.reshape(len(terms), -1)
+            if terms.ndim > 2 and terms.shape[1] > 1:
+                # A sum of middling length would be neither unrolled nor vectorised.
+                terms = computed_once(terms.sum(1))
+            start = start + terms.sum(range(1, terms.ndim))
+        return start
+
+    def products(self, score: Vector, weight: Array) -> tuple[Vector, Matrix]:
         score = lax.optimization_barrier(jnp.where(weight > 0, score + self.constant_change, 0))
         return score, outer(score)
 
-    def in_one_pass(self, carried: PyTree, *block: PyTree) -> tuple[PyTree, PyTree]:
-        def of_step(carried: PyTree, row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
-            later = self._with_change(one_row.step, carried, *row[:2])
-            return filtering.keep_if(row[2] > 0, later, carried), carried
 
-        def of_density(
-            carried: PyTree, shock: Observation, change: PyTree, weight: Scalar
-        ) -> tuple[PyTree, None]:
-            density, score = self._with_change(one_row.log_density, carried, shock, change)
-            return (weight * density, *self._products(score, weight)), None
+def _in_one_pass(
+    forward: Forward, blocks: Blocks, carried: PyTree, *block: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Take a state and its changes through one block, and sum the densities and the scores."""
 
-        carried, each = self.blocks.along(of_step, carried, block)
-        return carried, self.blocks.across(of_density, each, *block)[0]
+    def of_step(carried: PyTree, row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
+        later = forward.with_change(one_row.step, carried, *row[:2])
+        return filtering.keep_if(row[2] > 0, later, carried), carried
 
-    def in_two_passes(
-        self, carried: PyTree, shock: Observation, change: PyTree, weight: PyTree
-    ) -> tuple[PyTree, PyTree]:
-        """The changes meet the density's slope in a second pass, and so are never stored."""
-        model, blocks, params = self.model, self.blocks, self.params
+    def of_density(
+        carried: PyTree, shock: Observation, change: PyTree, weight: Scalar
+    ) -> tuple[PyTree, None]:
+        density, slopes = forward.density_and_slopes(carried[0], shock, change, weight)
+        return (density, *forward.products(forward.score(carried[1], *slopes), weight)), None
 
-        def of_density(
-            state: State, shock: Observation, change: PyTree, weight: Scalar
-        ) -> tuple[PyTree, PyTree]:
-            density, (params_slope, own, shock_slope) = density_and_slopes(
-                model, params, state, shock, weight
-            )
-            # XLA would go on multiplying the zero slopes of those that are not read.
-            read = leaves_read_by(partial(one_row.log_density, model), params, state, shock)
-            direct = _contracted(
-                list(compress(jax.tree.leaves(params_slope), read)),
-                list(compress(jax.tree.leaves(self.params_change), read)),
-                jnp.zeros_like(self.constant_change),
-            )
-            return density, (
-                own,
-                direct if change is None else _contracted(shock_slope, change, direct),
-            )
-
-        def of_step(state_change: State, row: tuple[PyTree, ...]) -> tuple[State, Vector]:
-            state, shock, change, own, direct = row
-            later_change = self._with_change(one_row.step, (state, state_change), shock, change)[1]
-            return later_change, _contracted(own, state_change, direct)
-
-        recursion = _recursion(model, params, self.first)
-        state, states = blocks.along(recursion, carried[0], (shock, weight))
-        density, slopes = blocks.across(of_density, states, shock, change, weight)
-        state_change, scores = blocks.along(of_step, carried[1], (states, shock, change, *slopes))
-        sums = blocks.across(lambda *row: (self._products(*row), None), scores, weight)[0]
-        return (state, state_change), (density, *sums)
+    carried, each = blocks.along(of_step, carried, block)
+    return carried, blocks.across(of_density, each, *block)[0]
 
 
-def _contracted(slopes: PyTree, changes: PyTree, start: Vector) -> Vector:
-    """`start` plus the inner product of the slopes with each parameter's changes."""
-    for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
-        terms = slope * change
-        if terms.ndim > 2:
-            # In one long sum, each addition would wait for the one before.
-            terms = computed_once(terms.sum(1))
-        start = start + terms.sum(range(1, terms.ndim))
-    return start
+def _in_two_passes(
+    forward: Forward, blocks: Blocks, carried: PyTree, *block: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The changes meet the density's slope in a second pass, and so are never stored."""
+    shock, change, weight = block
+
+    def of_step(state_change: State, row: tuple[PyTree, ...]) -> tuple[State, Vector]:
+        state, shock, change, *slopes = row
+        later_change = forward.with_change(one_row.step, (state, state_change), shock, change)[1]
+        return later_change, forward.score(state_change, *slopes)
+
+    recursion = _recursion(forward.model, forward.params, forward.start[0])
+    state, states = blocks.along(recursion, carried[0], (shock, weight))
+    density, slopes = blocks.across(forward.density_and_slopes, states, *block)
+    state_change, scores = blocks.along(of_step, carried[1], (states, shock, change, *slopes))
+    sums = blocks.across(lambda *row: (forward.products(*row), None), scores, weight)[0]
+    return (state, state_change), (density, *sums)

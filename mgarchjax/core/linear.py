@@ -28,6 +28,13 @@ class LinearInState(abc.ABC):
         """The state after the last row, if that is cheaper without those before it."""
         return None
 
+    @property
+    def keeps_constant_share(self) -> bool:
+        """Whether the state is one array, and a step gives each entry a constant times itself plus
+        a term that no state enters.
+        """
+        return False
+
     @staticmethod
     def holds_for(model: object) -> bool:
         # A user's subclass may have changed the step.

@@ -26,6 +26,10 @@ class Sample(NamedTuple):
     weights: Float[Array, " rows"]
     moment_weights: Float[Array, " rows"]
 
+    @property
+    def real_rows(self) -> Array:
+        return (self.weights > 0).sum()
+
     @classmethod
     def of(cls, returns: Array, exog: Array, count: Array | int) -> "Sample":
         """The sample whose first `count` rows are real."""

@@ -1,28 +1,31 @@
 """A model and a sample as a problem for an optimiser."""
 
 import contextlib
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mgarchjax.core import batched_derivatives, derivatives, filtering
+from mgarchjax.core import batched_derivatives, derivatives, filtering, segment_derivatives
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of, rescaled
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Scalar, Vector, outer
 from mgarchjax.optimisers.quasi_newton import Evaluation, Problem
-from mgarchjax.runtime.blocks import Blocks
+from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD, Blocks
 from mgarchjax.runtime.fusion import fusing, one_kernel
 from mgarchjax.runtime.lanes import batched, batching, lane_by_lane, when
 
-# Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
-_MOST_FORWARD = 4
+#: Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
+MOST_FORWARD = 4
+_MOST_FORWARD_IN_SEGMENTS = 6
 
 
 def constant_moments(model: Model, sample: Sample) -> Params | None:
@@ -57,6 +60,27 @@ def _prepared(
     return filtering.prepare(model, frame.theta(model, sample, point), sample, moments)
 
 
+def _keeps_constant_share(model: Model) -> bool:
+    return LinearInState.holds_for(model) and cast(LinearInState, model).keeps_constant_share
+
+
+def _in_segments(model: Model, dim: int, size: int) -> bool:
+    small = dim <= MOST_COLUMNS_IN_SIMD and size <= _MOST_FORWARD_IN_SEGMENTS
+    return small and fusing() and _keeps_constant_share(model)
+
+
+def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Callable[..., PyTree]:
+    """The quickest way for a CPU to the gradient, with the `scores`' outer product or without."""
+    rows, dim = sample.returns.shape
+    if scores and _in_segments(model, dim, size):
+        return segment_derivatives.loglik_and_scores
+    # Where the recursions cost the most, blocks would only slow compilation.
+    cheap = size <= MOST_FORWARD if scores else _keeps_constant_share(model)
+    blocks = Blocks.of(rows, dim) if dim == 1 or cheap else Blocks.of_one_row(rows)
+    function = derivatives.loglik_and_scores if scores else derivatives.loglik_and_gradient
+    return partial(function, blocks=blocks)
+
+
 def problem_of(
     model: Model,
     sample: Sample,
@@ -79,19 +103,21 @@ def problem_of(
         return limit.penalty(prepare(point)[0])
 
     prepare = partial(_prepared, model, sample, frame, moments)
-    forward_only = dim > 1 and layout.size <= _MOST_FORWARD
+    forward_only = dim > 1 and layout.size <= MOST_FORWARD
+    forward_only |= _in_segments(model, dim, layout.size)
     if batched():
         # Some lane nearly always wants the information.
         forward_only = layout.size <= batched_derivatives.TANGENTS_AT_ONCE
-    # With many parameters the recursions cost the most, and blocks would only slow compilation.
-    rows = len(sample.returns)
-    blocks = Blocks.of(rows, dim) if dim == 1 or forward_only else Blocks.of_one_row(rows)
 
     def differentiated(point: Vector, wanted: Array, *, scores: bool) -> PyTree:
-        name = "loglik_and_scores" if scores else "loglik_and_gradient"
-        along_rows, rows_at_once = getattr(derivatives, name), getattr(batched_derivatives, name)
+        along_rows = _along_rows(model, sample, layout.size, scores=scores)
         if not batched():
-            return one_kernel(along_rows, model, prepare, sample, blocks, point)
+            return one_kernel(along_rows, model, prepare, sample, point)
+        rows_at_once = (
+            batched_derivatives.loglik_and_scores
+            if scores
+            else batched_derivatives.loglik_and_gradient
+        )
 
         def of_lane(point: Vector, sample: Sample, *more: PyTree) -> tuple[Array, ...]:
             prepare = partial(_prepared, model, sample, *more)
@@ -99,7 +125,7 @@ def problem_of(
                 return rows_at_once(model, prepare, sample, point)
             # A CPU takes one lane at a time and pays nothing for a loop, so the scan is quicker.
             with batching(False):
-                return along_rows(model, prepare, sample, blocks, point)
+                return along_rows(model, prepare, sample, point)
 
         needed = (sample.weights[0] > 0) & (forward_only | (wanted == scores))
         return lane_by_lane(of_lane, needed, point, sample, frame, moments)

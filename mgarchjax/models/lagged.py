@@ -194,6 +194,10 @@ class LaggedModel(
         """Whether each entry of H depends on that entry of its lags alone."""
         return False
 
+    @property
+    def keeps_constant_share(self) -> bool:
+        return self.entrywise and self.garch_lags == 1 and not self._inputs.holes
+
     def states_at_once(
         self, params: Params, first: Pending, rows: Observation, weights: Weights
     ) -> Pending | None:

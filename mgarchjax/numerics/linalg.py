@@ -1,6 +1,6 @@
 """Algebra on small matrices in plain arithmetic, since a library call costs more than they do."""
 
-import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD
-from mgarchjax.runtime.fusion import fusing
+from mgarchjax.runtime.fusion import computed_once, fusing
 from mgarchjax.runtime.lanes import batched
 from mgarchjax.runtime.simd import in_simd
 
@@ -18,19 +18,28 @@ Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 
 # Above these sizes LAPACK and BLAS win.
+_LARGEST_INVERTED = 128
 _LARGEST_SWEPT = 64
 _LARGEST_BROADCAST_PRODUCT = 16
 _PIVOTS_PER_PASS = 5
+# A product of more might overflow.
+_MOST_FACTORS = 10
+# With fewer, LLVM unrolls a sum of outer products and no longer vectorises it.
+_ROWS_A_TURN = 8
 
 
 def outer(x: Vector) -> Matrix:
     return x[:, None] * x[None, :]
 
 
+@jax.custom_jvp
 def diagonal(matrix: Matrix) -> Vector:
-    """The diagonal, by a strided slice, whose derivative needs no scatter."""
     size = len(matrix)
     return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
+
+
+# In reverse mode a mask vectorises, where undoing the strided slice would not.
+diagonal.defjvps(lambda change, *_: jnp.where(np.eye(len(change), dtype=bool), change, 0).sum(0))
 
 
 def matvec(matrix: Float[Array, "n d"], x: Vector) -> Float[Array, " n"]:
@@ -59,10 +68,14 @@ def gram(left: Float[Array, "rows m"], right: Float[Array, "rows n"]) -> Float[A
     if batched() or not fusing() or max(shape) > _LARGEST_SWEPT:
         return left.T @ right
 
-    def add_row(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + rows[0][:, None] * rows[1][None, :], None
+    def add_rows(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + (rows[0][:, :, None] * rows[1][:, None, :]).sum(0), None
 
-    return lax.scan(add_row, jnp.zeros(shape, left.dtype), (left, right))[0]
+    def in_turns(rows: Array) -> Array:
+        padded = jnp.pad(rows, [(0, -len(rows) % _ROWS_A_TURN), (0, 0)])
+        return padded.reshape(-(-len(rows) // _ROWS_A_TURN), _ROWS_A_TURN, rows.shape[1])
+
+    return lax.scan(add_rows, jnp.zeros(shape, left.dtype), (in_turns(left), in_turns(right)))[0]
 
 
 def average(rows: Float[Array, "rows d"], weights: Float[Array, " rows"]) -> Vector:
@@ -163,39 +176,41 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
     size = len(matrix)
     passes = -(-size // _PIVOTS_PER_PASS)
     width = -(-size // passes)
+    if size > MOST_COLUMNS_IN_SIMD:
+        # Padded so, a row fills whole SIMD registers.
+        width, passes = 4, -(-size // 4)
     index = jnp.arange(passes * width)
     extra = len(index) - size
     if extra:
         matrix = jnp.pad(matrix, (0, extra)) + np.diag(np.arange(len(index)) >= size)
-    scale = diagonal(matrix)
+    scale = computed_once(diagonal(matrix))
 
     def entry(array: Array, position: Array) -> Array:
         return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
 
     def sweep_block(block: Array, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
         swept, logdet = carry
-        updates: list[tuple[Vector, Vector]] = []
-        determinant = jnp.ones_like(logdet)
+        updates: list[Vector] = []
+        roots = jnp.ones_like(logdet)
         for offset in range(width):
             position = block * width + offset
             row = entry(swept, position)
-            for column, scaled in updates:
-                row = row - entry(scaled, position) * column
-            # The barriers keep XLA from rearranging these sums into slower ones.
-            row = lax.optimization_barrier(row)
-            pivot = entry(row, position)
-            determinant = determinant * jnp.where(pivot > 0, pivot, jnp.nan)
-            column = row - jnp.where(index == position, scale, 0)
-            updates.append(lax.optimization_barrier((column, column * (1 / pivot))))
-        for column, scaled in updates:
-            swept = swept - scaled[:, None] * column[None, :]
-        return swept, logdet + jnp.log(determinant)
+            for update in updates:
+                row = row - entry(update, position) * update
+            root = computed_once(jnp.sqrt(entry(row, position)))
+            roots = roots * root
+            # XLA never repeats a division, so this is stored and the matrix can change in place.
+            update = (row - jnp.where(index == position, scale, 0)) / root
+            updates.append(lax.optimization_barrier(update))
+        for update in updates:
+            swept = swept - outer(update)
+        return swept, logdet + 2 * jnp.log(roots)
 
     start = (matrix, jnp.zeros((), matrix.dtype))
     swept, logdet = lax.fori_loop(0, passes, sweep_block, start)
     doubled = jnp.where(index[:, None] == index[None, :], 2 * scale, 0)
     inverse = (doubled - swept) * outer(lax.optimization_barrier(1 / scale))
-    return lax.optimization_barrier(inverse[:size, :size]), logdet
+    return computed_once(inverse[:size, :size]), logdet
 
 
 def _by_factors(matrix: Matrix) -> tuple[Matrix, Scalar]:
@@ -213,14 +228,16 @@ def _by_factors(matrix: Matrix) -> tuple[Matrix, Scalar]:
         scaled.append(hold(row))
         unit.append(hold(scaled[k] * (1 / scaled[k][0])))
     # The inverse of each trailing block borders that of the next.
-    inverse = hold(1 / scaled[-1][None])
+    inverse = hold(jnp.broadcast_to(1 / scaled[-1], matrix.shape))
     for k in reversed(range(len(matrix) - 1)):
-        edge = hold(-vecmat(unit[k][1:], inverse))
+        edge = hold(-vecmat(unit[k][1:], inverse[k + 1 :, k + 1 :]))
         corner = hold(1 / scaled[k][0] - inner(unit[k][1:], edge))
-        top = jnp.concatenate([corner[None], edge])[None]
-        inverse = hold(jnp.concatenate([top, jnp.concatenate([edge[:, None], inverse], 1)]))
+        parts = {(k, k + 1): edge[None], (k + 1, k): edge[:, None], (k, k): corner[None, None]}
+        for place, part in parts.items():
+            inverse = lax.dynamic_update_slice(inverse, part, place, allow_negative_indices=False)
     pivots = [jnp.where(row[0] > 0, row[0], jnp.nan) for row in scaled]
-    return inverse, jnp.log(math.prod(pivots[1:], start=pivots[0]))
+    groups = (pivots[k : k + _MOST_FACTORS] for k in range(0, len(pivots), _MOST_FACTORS))
+    return inverse, reduce(jnp.add, (jnp.log(reduce(jnp.multiply, each)) for each in groups))
 
 
 @jax.custom_jvp
@@ -232,7 +249,7 @@ def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     if in_simd() and size <= MOST_COLUMNS_IN_SIMD:
         return _by_factors(matrix)
     # In float32 the product of a pass's pivots could underflow.
-    if size <= _LARGEST_SWEPT and matrix.dtype == jnp.float64:
+    if size <= _LARGEST_INVERTED and matrix.dtype == jnp.float64:
         return _sweep_few(matrix) if size <= _PIVOTS_PER_PASS else _sweep(matrix)
     root = jnp.linalg.cholesky(matrix)
     inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size, dtype=matrix.dtype))
@@ -260,12 +277,12 @@ def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
 
 @jax.custom_jvp
 def _logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
-    if len(matrix) > _LARGEST_SWEPT:
+    if len(matrix) > _LARGEST_INVERTED:
         root = jnp.linalg.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
         return 2 * jnp.log(diagonal(root)).sum(), inner(whitened, whitened)
     inverse, logdet = inverse_logdet(matrix)
-    return logdet, inner(matvec(inverse, x), x)
+    return logdet, inner(vecmat(x, inverse), x)
 
 
 @_logdet_quadratic.defjvp
@@ -276,10 +293,10 @@ def _logdet_quadratic_jvp(
     matrix, x = primals
     matrix_change, x_change = tangents
     inverse, logdet = inverse_logdet(matrix)
-    solved = matvec(inverse, x)
+    solved = vecmat(x, inverse)
     return (logdet, inner(solved, x)), (
         inner(inverse, matrix_change),
-        inner(solved, 2 * x_change - matvec(matrix_change, solved)),
+        2 * inner(solved, x_change) - inner(outer(solved), matrix_change),
     )
 
 
@@ -298,10 +315,13 @@ def spectral_radius(matrix: Matrix) -> Scalar:
 
 @jax.custom_jvp
 def log_product(x: Vector) -> Scalar:
-    """Σ log x for positive x, with one logarithm where the product is safe from overflow."""
-    if len(x) <= 2 * _PIVOTS_PER_PASS and x.dtype == jnp.float64:
+    """Σ log x for positive x, with one logarithm for as many as are safe from overflow."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x).sum()
+    if len(x) <= _MOST_FACTORS:
         return jnp.log(x.prod())
-    return jnp.log(x).sum()
+    groups = jnp.pad(x, (0, -len(x) % _MOST_FACTORS), constant_values=1).reshape(_MOST_FACTORS, -1)
+    return jnp.log(groups.prod(0)).sum()
 
 
 log_product.defjvps(lambda tangent, _, x: inner(tangent, 1 / x))

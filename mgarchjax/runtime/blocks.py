@@ -14,9 +14,9 @@ from mgarchjax.runtime.fusion import computed_once, fusing
 from mgarchjax.runtime.simd import side_by_side
 
 # Past this many columns a matrix's own rows fill the SIMD registers, and a block leaves the cache.
-MOST_COLUMNS_IN_SIMD = 12
+MOST_COLUMNS_IN_SIMD = 16
 _MOST_ROWS = 136
-_MOST_ROWS_OF_ONE_COLUMN = 2048
+_MOST_ROWS_OF_ONE_COLUMN = 1024
 _GROUP = 8
 
 _read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -61,6 +61,26 @@ class Blocks(NamedTuple):
         total = self.number * self.width
         return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[:rows], blocks)
 
+    def each(
+        self,
+        step: Callable[..., PyTree],
+        carry: PyTree,
+        blocks: PyTree,
+        rows: Array,
+        reverse: bool = False,
+    ) -> PyTree:
+        """`lax.scan` over the blocks that hold the first `rows` rows. The others give zeros."""
+        if self.number == 1:
+            return lax.scan(step, carry, blocks, reverse=reverse)
+        used = lax.div(rows + (self.width - 1), self.width)
+        one_turn, tables = _tabulating(step, carry, blocks, self.number)
+        return lax.fori_loop(
+            0,
+            used,
+            lambda turn, state: one_turn(*state, used - 1 - turn if reverse else turn),
+            (carry, tables),
+        )
+
     def along(
         self, step: Callable[..., PyTree], carry: PyTree, rows: PyTree, reverse: bool = False
     ) -> PyTree:
@@ -68,25 +88,15 @@ class Blocks(NamedTuple):
         if self.unroll == 1:
             return lax.scan(step, carry, rows, reverse=reverse)
         # The scan's own `unroll` joins the results of a turn, which costs as much as it saves.
-        step = jax.jit(step)
-
-        def row_at(place: Array | int) -> PyTree:
-            return jax.tree.map(partial(_read, index=place), rows)
-
-        @jax.jit
-        def one_row(carry: PyTree, tables: PyTree, place: Array) -> tuple[PyTree, PyTree]:
-            carry, results = step(carry, row_at(place))
-            tables = jax.tree.map(partial(_write, index=place), tables, results)
-            return jax.tree.map(computed_once, carry), tables
+        one_row, tables = _tabulating(step, carry, rows, self.width)
 
         def one_turn(turn: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             for offset in range(self.unroll):
                 place = turn * self.unroll + offset
-                state = one_row(*state, self.width - 1 - place if reverse else place)
+                carry, tables = one_row(*state, self.width - 1 - place if reverse else place)
+                state = jax.tree.map(computed_once, carry), tables
             return state
 
-        shapes = jax.eval_shape(step, carry, row_at(0))[1]
-        tables = jax.tree.map(lambda row: jnp.zeros((self.width, *row.shape), row.dtype), shapes)
         return lax.fori_loop(0, self.width // self.unroll, one_turn, (carry, tables))
 
     def across(
@@ -99,7 +109,7 @@ class Blocks(NamedTuple):
         if not fusing():
             summed, each = jax.vmap(function)(*rows)
             return jax.tree.map(lambda leaf: leaf.sum(0), summed), each
-        turned = jax.tree.map(_rows_last, rows)
+        turned = jax.tree.map(rows_last, rows)
         summed, each = side_by_side(function, *turned)
         return (
             jax.tree.map(lambda leaf: leaf.sum(-1), summed),
@@ -107,7 +117,23 @@ class Blocks(NamedTuple):
         )
 
 
-def _rows_last(leaf: Array) -> Array:
+def _tabulating(
+    step: Callable[..., PyTree], carry: PyTree, items: PyTree, length: int
+) -> tuple[Callable[[PyTree, PyTree, Array], PyTree], PyTree]:
+    """A scan's `step` as a function of a place, which writes into tables; and the empty tables."""
+    # The step is needed for its shapes and to run, and `jit` traces it only once.
+    step = jax.jit(step)
+
+    @jax.jit
+    def at_place(carry: PyTree, tables: PyTree, place: Array) -> tuple[PyTree, PyTree]:
+        carry, results = step(carry, jax.tree.map(partial(_read, index=place), items))
+        return carry, jax.tree.map(partial(_write, index=place), tables, results)
+
+    shapes = jax.eval_shape(step, carry, jax.tree.map(lambda leaf: leaf[0], items))[1]
+    return at_place, jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
+
+
+def rows_last(leaf: Array) -> Array:
     turned = jnp.moveaxis(leaf, 0, -1)
     if leaf.size == len(leaf):
         return turned

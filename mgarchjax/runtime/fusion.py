@@ -40,6 +40,7 @@ _FUSIBLE = frozenset(
 _FIRST_WITH_BARRIERS = (0, 11, 1)
 _MOST_ENTRIES_MULTIPLIED = 64**2
 
+_barrier = jax.jit(lax.optimization_barrier)
 _fusing: ContextVar[bool] = ContextVar("fusing", default=False)
 
 
@@ -58,15 +59,13 @@ def allow_fusing(allowed: bool) -> Iterator[None]:
 
 
 def computed_once(value: Array) -> Array:
-    """Keep XLA from computing `value` again inside each of its consumers.
+    """Have XLA store `value`, and not compute it again inside each of its consumers.
 
-    Older releases erase a barrier before they fuse operations. But they never repeat a division,
-    and erase one by a hidden 1 only afterwards.
+    Older releases erase a barrier before they fuse operations on a CPU, but not a call around it.
     """
-    if jax.__version_info__ >= _FIRST_WITH_BARRIERS or value.dtype.kind != "f":
+    if jax.__version_info__ >= _FIRST_WITH_BARRIERS or not fusing():
         return lax.optimization_barrier(value)
-    # Tied to the value, the 1 cannot be moved out of a loop.
-    return value / lax.optimization_barrier((value, jnp.ones_like(value)))[1]
+    return unstable.mark_as_not_inlined(_barrier(value))
 
 
 def one_kernel(function: Callable[..., Result], *args: object) -> Result:

@@ -17,9 +17,13 @@ if TYPE_CHECKING:
 
 #: The attribute that has XLA compile a call, loops included, as one native function.
 ONE_CALL = "xla_cpu_small_call"
-CPU_OPTIONS: dict[str, str | bool] = {
+CPU_OPTIONS: dict[str, str | int] = {
     # The first turns vectorised sums into scalar ones. The second competes with our own threads.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # The default is 256, even where the registers are wider.
+    "xla_cpu_prefer_vector_width": 512,
+    # Without it, more of what a loop carries is copied on each turn.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 if jax.__version_info__ >= (0, 8, 1):
     # The whole-call emitter cannot call into the YNNPACK library, which came with that release.
@@ -85,6 +89,12 @@ def mark_as_one_call(result: Array) -> Array:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(result, **{ONE_CALL: "true"}, inlineable="false")
+
+
+def mark_as_not_inlined(result: Array) -> Array:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(result, inlineable="false")
 
 
 def row_major(array: Array) -> Array:

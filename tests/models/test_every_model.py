@@ -89,6 +89,13 @@ def searched(model, point, returns, count, wanted):
         (DynamicCorrelation(mean="zero", dist="t", corrected=True), 3, 320),
         (ConstantCorrelation(mean="zero", dist="t"), 3, 320),
         (mg.BEKK(kind="scalar"), 2, 320),
+        (mg.GARCH(o=1, dist="t"), 1, 4096),
+        (mg.GARCH(1, 0), 1, 64),
+        (DynamicCorrelation(mean="zero", asymmetric=True), 3, 333),
+        pytest.param(
+            mg.BEKK(kind="diagonal", mean="zero", targeting=True), 3, 320, marks=pytest.mark.slow
+        ),
+        pytest.param(mg.BEKK(kind="diagonal"), 3, 640, marks=pytest.mark.slow),
     ],
     ids=repr,
 )

@@ -19,7 +19,16 @@ def test_the_logarithm_is_right_to_the_last_digits():
     np.testing.assert_array_equal(special, [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan])
 
 
-@pytest.mark.parametrize("size", [3, 7])
+def test_log1p_keeps_the_digits_of_a_small_number():
+    x = np.exp(RANDOM.uniform(-60, 60, 2000))
+    x = np.concatenate([x, -x[x < 1], [0, -1, -2, np.inf, np.nan]])
+    with np.errstate(all="ignore"):
+        expected = np.log1p(x)
+    found = jax.jit(lambda x: side_by_side(jnp.log1p, x))(x)
+    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=0)
+
+
+@pytest.mark.parametrize("size", [3, 7, 13])
 def test_inverses_agree_with_numpy_and_an_indefinite_matrix_spoils_no_other(size):
     roots = RANDOM.standard_normal((9, size, 2 * size)) * np.geomspace(1e-3, 1e3, size)[:, None]
     matrices = roots @ roots.transpose(0, 2, 1)

@@ -226,6 +226,10 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         seen, values = incomplete.observed(rows)
         return jnp.where(seen, values * roots, jnp.nan)
 
+    @property
+    def keeps_constant_share(self) -> bool:
+        return self.garch_lags == 1 and not (self.corrected or self._inputs.holes)
+
     def states_at_once(
         self, params: Params, first: Pending, rows: Rows, weights: Weights
     ) -> Pending | None:
