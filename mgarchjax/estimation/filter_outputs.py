@@ -14,8 +14,10 @@ from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.programs import Program
 
 
-def padded_sample(returns: np.ndarray, exog: np.ndarray, estimation_rows: int) -> Sample:
-    length = padded_length(len(returns))
+def padded_sample(
+    returns: np.ndarray, exog: np.ndarray, estimation_rows: int, length: int | None = None
+) -> Sample:
+    length = length or padded_length(len(returns))
     weights = (pad_rows(np.ones(rows), length) for rows in (len(returns), estimation_rows))
     return Sample(pad_rows(returns, length), pad_rows(exog, length), *weights)  # type: ignore[arg-type]
 

@@ -10,7 +10,7 @@ import numpy as np
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import Criterion, Guarantees, trait
+from mgarchjax.core.traits import Criterion, Guarantees, Observing, adopts, trait
 from mgarchjax.data.panel import FEWEST_ROWS
 from mgarchjax.data.wording import quoted
 from mgarchjax.declarations.description import Description
@@ -18,7 +18,10 @@ from mgarchjax.declarations.parameters import Layout
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.search import Solver
-from mgarchjax.estimation.windows import Batch
+from mgarchjax.estimation.windows import ROOMY_LENGTH, Batch, padded_length
+
+_MOST_ASSETS_ROOMY = 32
+_MOST_PARAMETERS_ROOMY = 50
 
 
 class Stage(Description):
@@ -98,6 +101,13 @@ class Plan:
         absent = np.zeros((self.layout.size, *members.shape[:-1]), bool)
         np.logical_or.at(absent, entries, ~np.moveaxis(members, -1, 0)[assets])
         return np.moveaxis(absent, 0, -1)
+
+    def padded_length(self, rows: int) -> int:
+        """For one sample. A search skips the padding, but its filters and derivatives do not."""
+        largest = max((stage.slots(self).shape[1] for stage in self.stages), default=0)
+        small = self.dim <= _MOST_ASSETS_ROOMY and largest <= _MOST_PARAMETERS_ROOMY
+        roomy = small and not adopts(self.model, Observing)
+        return max(padded_length(rows), ROOMY_LENGTH * roomy)
 
     @property
     def equalities(self) -> int:

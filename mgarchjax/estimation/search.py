@@ -3,9 +3,7 @@
 The first window tries every start. Each later one climbs from the local optima of the window
 before, with their curvature. A local optimum can overtake another, or appear from nowhere, so the
 chain also keeps trying the starts in turn: slowly while the local optima barely move, and all of
-them
-after a large
-move.
+them after a large move.
 """
 
 from collections.abc import Callable
@@ -35,13 +33,13 @@ from mgarchjax.runtime.programs import Program, Values
 _RIVAL_RANGE = 6.0
 # Evaluations to spend on other starts, for each unit of log-likelihood that the best optimum moved.
 _JOLT = 60
-# And for each window that has a rival this close, since new local optima appear where it is so
-# flat.
+# And for each window with a rival this close, since new optima appear where it is so flat.
 _CROWDED, _CLOSE_RIVAL = 7, 3.0
 # Once a step promises less than this, a climb seldom gains ten times as much.
 _NEAR_THE_TOP = 0.1
 
-# A local optimiser, with the arguments of `quasi_newton.minimise`. It must be hashable.
+# A local optimiser, with the arguments of `quasi_newton.minimise`. It must be hashable, and must
+# itself bring the start into the region.
 Solver = Callable[[Problem, Vector, Matrix, Array, Scalar, Abandon], Solution]
 
 
@@ -298,9 +296,7 @@ class Climbs(NamedTuple):
             return starting_point(points, layout, units, seed, index)
 
         start = when(progress.cold, fresh, memory.peaks.points[place] * memory.units / units)
-        start = layout.region.project(
-            jnp.where(free, start, orders.fixed / units), jnp.diag(free * 1.0)
-        )
+        start = jnp.where(free, start, orders.fixed / units)
         return start, memory.peaks.inverse_curvatures[place], progress.cold
 
 

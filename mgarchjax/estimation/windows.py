@@ -21,6 +21,8 @@ from mgarchjax.runtime.threads import parallel_map
 
 #: The most windows in a chain. A single fit is a chain of one, and shares its compiled program.
 CHAIN_LENGTH = 64
+#: A single fit is padded to this many rows where that is cheap, so that lengths share a program.
+ROOMY_LENGTH = 4096
 # About this many arrays as large as a path of states are in memory during a filter.
 _COPIES = 4
 
@@ -50,18 +52,6 @@ class Chains(NamedTuple, Generic[Values]):
     offsets: Values
     counts: Values
     members: Values
-
-    @staticmethod
-    def single(returns: np.ndarray, exog: np.ndarray) -> "Chains":
-        rows = padded_length(len(returns)) + CHAIN_LENGTH
-        counts = pad_rows(np.array([len(returns)]), CHAIN_LENGTH)
-        return Chains(
-            pad_rows(returns, rows)[None],
-            pad_rows(exog, rows)[None],
-            0 * counts[None],
-            counts[None],
-            np.zeros((1, CHAIN_LENGTH, 0), bool),
-        )
 
     def of_assets(self, chain: np.ndarray, asset: np.ndarray, exog: np.ndarray) -> "Chains":
         """For each entry of the arguments, that chain with one asset and a row of regressors."""
@@ -101,7 +91,8 @@ def _of_members(returns: Array, members: Array) -> Array:
 class Batch(NamedTuple):
     """Chains whose windows are padded to `length` rows, and lie `step` rows apart.
 
-    Windows that are `unrelated` are each searched afresh, as a single fit is.
+    Windows that are `unrelated` are each searched afresh, as a single fit is. An `elastic` batch
+    may be `lengthened` by a stage that gains from it.
     """
 
     chains: Chains
@@ -109,6 +100,20 @@ class Batch(NamedTuple):
     lanes: Lanes = Lanes()
     unrelated: bool = False
     step: int = 1
+    elastic: bool = False
+
+    @classmethod
+    def of_sample(cls, returns: np.ndarray, exog: np.ndarray, length: int) -> "Batch":
+        counts = pad_rows(np.array([len(returns)]), CHAIN_LENGTH)[None]
+        members = np.zeros((1, CHAIN_LENGTH, 0), bool)
+        chains = Chains(returns[None], exog[None], 0 * counts, counts, members)
+        return cls(chains, 0, unrelated=True, elastic=True).lengthened(length)
+
+    def lengthened(self, length: int) -> "Batch":
+        if length <= self.length:
+            return self
+        returns, exog = (pad_rows(each[0], length + CHAIN_LENGTH)[None] for each in self.chains[:2])
+        return self._replace(chains=self.chains._replace(returns=returns, exog=exog), length=length)
 
     @property
     def single(self) -> bool:

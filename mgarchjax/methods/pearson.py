@@ -23,7 +23,7 @@ from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Estimator, Plan, Stage
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.estimation.status import binding_limits, some_of
-from mgarchjax.estimation.windows import CHAIN_LENGTH, Batch, Chains, map_windows, pad_rows
+from mgarchjax.estimation.windows import Batch, map_windows
 from mgarchjax.methods.pearson_step import Form, improve, slopes_at, step_derivatives
 from mgarchjax.optimisers.quasi_newton import Status
 
@@ -169,18 +169,10 @@ class PearsonStage(LikelihoodStage):
 
     def _gaussian_fit(self, plan: Plan, theta: np.ndarray, sample: Sample) -> Estimates:
         """The local optimum that the step left, found again by climbing back to it."""
-        rows, length = int(np.sum(sample.weights)), len(sample.returns)
-        data = (pad_rows(np.asarray(each), length + CHAIN_LENGTH)[None] for each in sample[:2])
-        counts = pad_rows(np.array([rows]), CHAIN_LENGTH)[None]
-        shape = (*counts.shape, len(theta))
-        estimates = Estimates(
-            np.broadcast_to(theta, shape).copy(),
-            np.ones(shape),
-            np.zeros(shape, np.int8),
-            0 * counts,
-        )
-        chains = Chains(*data, 0 * counts, counts, np.zeros((*counts.shape, 0), bool))  # type: ignore[call-arg]
-        batch = Batch(chains, length, unrelated=True)
+        real = np.asarray(sample.weights) > 0
+        batch = Batch.of_sample(*(np.asarray(each)[real] for each in sample[:2]), len(real))
+        estimates = Estimates.blank(batch.chains.counts.shape, len(theta))
+        estimates.theta[:] = theta
         super().run(replace(plan, start=theta, starts=None), batch, estimates)
         return estimates.at((0, 0))
 

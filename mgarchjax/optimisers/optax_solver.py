@@ -67,6 +67,7 @@ class OptaxSolver:
 
     def _solve(self, problem: Problem, start: Vector, inverse: Matrix) -> Solution:
         region, free, rows = problem.region, problem.free, problem.rows
+        start = region.project(start, jnp.diag(free * 1.0))
 
         def run_round(
             best: _Best, information: Matrix, state: PyTree

@@ -204,7 +204,7 @@ def turn(problem: Problem, state: Descent, tolerance: Scalar, abandon: Abandon) 
     patience = 20 + 5 * size
     beginning = state.length == 0
     move = jnp.where(beginning, 0, state.length * state.step.direction)
-    # Under a nearly singular curvature, rounding can carry a step outside the region.
+    # A start may lie outside the region, and under a nearly singular curvature so may a step.
     trial = region.project(state.point + move, jnp.diag(problem.free * 1.0))
     value, gradient, information = problem.evaluate(trial, state.refresh)
     free = problem.free & ~(problem.jumpy & (state.restarts > 0))

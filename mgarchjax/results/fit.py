@@ -412,9 +412,12 @@ class Fit(Assessed):
 
     @cached_property
     def _sample(self) -> Sample:
-        return filter_outputs.padded_sample(
-            self._panel.values, self._exog.values, self._estimation_rows
-        )
+        return self._first_rows(self.nobs)
+
+    def _first_rows(self, rows: int) -> Sample:
+        data = self._panel.values[:rows], self._exog.values[:rows]
+        length = self._plan.padded_length(rows)
+        return filter_outputs.padded_sample(*data, self._estimation_rows, length)
 
     def _evaluate(self, function: SampleFunction, *args: PyTree) -> PyTree:
         return filter_outputs.evaluate(
@@ -428,11 +431,7 @@ class Fit(Assessed):
 
     @cached_property
     def _inference(self) -> Inference:
-        rows = self._estimation_rows
-        sample = filter_outputs.padded_sample(
-            self._panel.values[:rows], self._exog.values[:rows], rows
-        )
-        return Inference(self._plan, self._estimates, sample)
+        return Inference(self._plan, self._estimates, self._first_rows(self._estimation_rows))
 
     def _uncertainty(self, kind: str) -> Uncertainty:
         return self._inference.uncertainty(kind)

@@ -17,7 +17,7 @@ from mgarchjax.declarations.keywords import checks_keywords
 from mgarchjax.errors import ConvergenceWarning, ModelError, StationarityWarning, warn
 from mgarchjax.estimation.estimator import estimate, penalty_of
 from mgarchjax.estimation.plan import Plan
-from mgarchjax.estimation.windows import Batch, Chains, padded_length
+from mgarchjax.estimation.windows import Batch
 from mgarchjax.methods.options import Estimated, Labelled, Method, make_plan
 from mgarchjax.pure.arguments import refuse_tracers
 from mgarchjax.results.collapse import warn_of_flaws
@@ -81,9 +81,7 @@ def fit(
 def run_plan(plan: Plan, panel: Panel, regressors: Regressors) -> Fit:
     """Estimate on checked data, with no warnings."""
     rows = len(panel.values)
-    batch = Batch(
-        Chains.single(panel.values, regressors.values), padded_length(rows), unrelated=True
-    )
+    batch = Batch.of_sample(panel.values, regressors.values, plan.padded_length(rows))
     return Fit(plan, panel, regressors, estimate(plan, batch).at((0, 0)), rows)
 
 

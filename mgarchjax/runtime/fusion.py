@@ -150,8 +150,7 @@ def _as_one_call(jaxpr: "Jaxpr", values: Sequence[Array]) -> list[Array]:
         )
 
     outputs, tally = call(lax.optimization_barrier(passed))
-    tally = unstable.mark_as_one_call(tally)
-    return [lax.select(tally >= 0, each, jnp.zeros_like(each)) for each in outputs]
+    return lax.optimization_barrier((outputs, unstable.mark_as_one_call(tally)))[0]
 
 
 def leaves_read_by(function: Callable[..., PyTree], *args: PyTree) -> list[bool]:
