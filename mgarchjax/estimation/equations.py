@@ -14,18 +14,33 @@ from mgarchjax.estimation.windows import SampleFunction
 from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.programs import Program
 
+# Parameters × entries of a covariance. Passes side by side share work, but take more memory.
+_MOST_ENTRIES_TOGETHER = 300
+
 
 @Program
 def score_derivatives(
     static: tuple[Model, Transform | None, Model | None],
     own: Array,
     earlier: Array | None,
+    samples: Sample,
+) -> PyTree:
+    """For each window, the gradient's derivatives in its own parameters, in the earlier stages',
+    and in the weight that each row has in the moments; and the scores.
+    """
+    windows = (own, earlier, samples)
+    return one_kernel(lax.map, lambda window: _of_window(*static, *window), windows)
+
+
+def _of_window(
+    model: Model,
+    transform: Transform | None,
+    whole: Model | None,
+    own: Array,
+    earlier: Array | None,
     sample: Sample,
 ) -> PyTree:
-    """The gradient's derivatives in its own parameters, in the earlier stages', and in the weight
-    that each row has in the moments; and the scores. One forward-over-reverse pass a parameter.
-    """
-    model, transform, whole = static
+    """One forward-over-reverse pass a parameter."""
 
     def total(own: Array, earlier: Array | None, moment_weights: Array) -> tuple[Array, Array]:
         data = sample._replace(moment_weights=moment_weights)
@@ -48,7 +63,9 @@ def score_derivatives(
     def along(direction: Array) -> PyTree:
         return jax.jvp(gradients, (own,), (direction,))[1]
 
-    return one_kernel(lambda: lax.map(along, jnp.eye(len(own))))
+    if len(own) * sample.returns.shape[1] ** 2 <= _MOST_ENTRIES_TOGETHER:
+        return jax.vmap(along)(jnp.eye(len(own)))
+    return lax.map(along, jnp.eye(len(own)))
 
 
 @Program

@@ -1,9 +1,13 @@
 """What the stages of an estimator fill in, and the equations behind its standard errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from mgarchjax.core.sample import Sample
 
 #: The key in `Estimates.details` of a rolling window's persistence, where that is not bounded.
 PERSISTENCE = "persistence"
@@ -75,7 +79,7 @@ class Estimates:
 
 
 class Block(NamedTuple):
-    """The equations that decide the parameters in `slots`.
+    """The equations that decide the parameters in `slots`. The arrays may have an axis of windows.
 
     Attributes:
         jacobian: Their derivatives in all the model's parameters.
@@ -90,3 +94,25 @@ class Block(NamedTuple):
     terms: np.ndarray
     via_targets: np.ndarray
     is_score: bool
+
+    def at(self, windows: np.ndarray | slice | int) -> "Block":
+        return Block(self.slots, *(each[windows] for each in self[1:4]), self.is_score)
+
+
+def window_by_window(
+    equations: Callable[[Any, Any, np.ndarray, Sample], list[Block]],
+) -> Callable[[Any, Any, np.ndarray, Sample], list[Block]]:
+    """A `Stage.equations` from one that is written for a single window."""
+
+    @wraps(equations)
+    def stacked(stage: Any, plan: Any, theta: np.ndarray, samples: Sample) -> list[Block]:
+        each = (
+            equations(stage, plan, own, Sample(*sample))
+            for own, *sample in zip(theta, *samples, strict=True)
+        )
+        return [
+            Block(same[0].slots, *map(np.stack, list(zip(*same, strict=True))[1:4]), same[0][4])
+            for same in zip(*each, strict=True)
+        ]
+
+    return stacked

@@ -69,7 +69,8 @@ def _compile_together(stages: Sequence[Stage], plan: Plan, batch: Batch) -> None
             chains=Chains(*(np.zeros_like(each[:kept]) for each in batch.chains))
         )
         shape = empty.chains.counts.shape, plan.layout.size
-        all_at_once(lambda stage: stage.run(plan, empty, Estimates.blank(*shape)), searches)
+        # The last takes longest.
+        all_at_once(lambda stage: stage.run(plan, empty, Estimates.blank(*shape)), searches[::-1])
 
 
 def estimate(plan: Plan, batch: Batch) -> Estimates:

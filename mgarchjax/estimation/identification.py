@@ -1,7 +1,6 @@
 """Parameters about which the data say too little for the usual standard error."""
 
 import re
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -42,31 +41,46 @@ def switched_off(layout: Layout, fixed: np.ndarray) -> np.ndarray:
 
 
 def unfed_memories(
-    layout: Layout, slots: np.ndarray, point: np.ndarray, curvature: np.ndarray, free: np.ndarray
-) -> Iterator[list[int]]:
-    """The memories among `slots` whose shocks may have no weight. `curvature` is that of `slots`.
+    layout: Layout, slots: np.ndarray, points: np.ndarray, curvature: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """In each window, the memories among `slots` whose shocks may have no weight.
 
     A search then picks the memory that best fits the noise, and it looks precise. So the weights
-    are judged at that memory, which is about a likelihood ratio against no dynamics.
+    are judged at that memory, which is about a likelihood ratio against no dynamics. `curvature` is
+    that of `slots`.
     """
+    unfed = np.zeros(points.shape, bool)
     place_of = {slot: place for place, slot in enumerate(slots.tolist())}
     for memory, shocks in recursions(layout):
-        if not place_of.keys() >= {*memory, *shocks} or point[shocks][~free[shocks]].any():
+        if not place_of.keys() >= {*memory, *shocks}:
             continue
         tested = np.array([place_of[each] for each in shocks if free[each]], int)
-        others = np.flatnonzero(free[slots] & ~np.isin(slots, [*memory, *shocks]))
-        cross, weights = curvature[np.ix_(others, tested)], point[slots[tested]]
-        adjusted = np.linalg.lstsq(curvature[np.ix_(others, others)], cross @ weights)[0]
-        own = weights @ curvature[np.ix_(tested, tested)] @ weights
-        if abs(own - cross @ weights @ adjusted) < _CLEAR_OF_ZERO:
-            yield memory
+        others = np.array(
+            [
+                place
+                for slot, place in place_of.items()
+                if free[slot] and slot not in memory + shocks
+            ],
+            int,
+        )
+        weights = points[:, slots[tested], None]
+        cross = curvature[:, others[:, None], tested] @ weights
+        cutoff = np.finfo(float).eps * len(others)
+        adjusted = np.linalg.pinv(curvature[:, others[:, None], others], cutoff) @ cross
+        own = weights.mT @ curvature[:, tested[:, None], tested] @ weights
+        in_noise = np.abs(own - cross.mT @ adjusted)[:, 0] < _CLEAR_OF_ZERO
+        held_on = points[:, shocks][:, ~free[shocks]].any(1, keepdims=True)
+        unfed[:, memory] = in_noise & ~held_on & free[memory]
+    return unfed
 
 
-def of_rare_events(layout: Layout, sample: Sample) -> np.ndarray:
-    """The coefficients of regressors that leave their usual value on only a few rows."""
-    rare, exog = np.zeros(layout.size, bool), np.asarray(sample.exog)[sample.weights > 0]
-    if exog.size:
-        events = np.count_nonzero(exog != np.median(exog, 0), axis=0)
-        involved = layout.involves(layout.dim + len(events))[:, layout.dim :]
-        rare = (involved & (events > 0) & (events < FEWEST_EVENTS)).any(1)
+def of_rare_events(layout: Layout, samples: Sample) -> np.ndarray:
+    """In each window, the coefficients of regressors that seldom leave their usual value."""
+    rare = np.zeros((len(samples.exog), layout.size), bool)
+    if count := samples.exog.shape[-1]:
+        involved = layout.involves(layout.dim + count)[:, layout.dim :]
+        for window, (padded, weights) in enumerate(zip(samples.exog, samples.weights, strict=True)):
+            exog = np.asarray(padded)[weights > 0]
+            events = np.count_nonzero(exog != np.median(exog, 0), axis=0)
+            rare[window] = (involved & (events > 0) & (events < FEWEST_EVENTS)).any(1)
     return rare

@@ -14,6 +14,7 @@ from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.identification import FEWEST_EVENTS, of_rare_events, unfed_memories
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.status import binding_limits, some_of
+from mgarchjax.runtime.threads import parallel_map
 
 KINDS = ("robust", "hessian", "opg")
 # The smallest eigenvalue, at a unit diagonal, that counts as curvature.
@@ -59,11 +60,14 @@ class Uncertainty(NamedTuple):
 
 
 class Inference:
-    """The derivatives at one window's estimates, which every kind of standard error shares."""
+    """The derivatives at some windows' estimates, which every kind of standard error shares.
 
-    def __init__(self, plan: Plan, estimates: Estimates, sample: Sample) -> None:
-        layout = plan.layout
-        self._units = estimates.units
+    The first axis of `estimates`, of `samples` and of every result is the windows.
+    """
+
+    def __init__(self, plan: Plan, estimates: Estimates, samples: Sample) -> None:
+        layout, units = plan.layout, estimates.units
+        self._plan, self._units = plan, units
         self._free = np.isnan(plan.fixed)
         for name, count in trait(plan.model, Normalised).normalised_entries().items():
             self._free[layout.positions(name)[:count]] = False
@@ -72,25 +76,23 @@ class Inference:
                 f"Standard errors for {layout.size:,} parameters would not fit in memory; the "
                 f"limit is {_MOST_PARAMETERS:,}. A targeted model has far fewer parameters."
             )
-        self._blocks = [
-            block
-            for stage in plan.deciding_stages
-            for block in stage.equations(plan, estimates.theta, sample)
-        ]
-        self._rare = of_rare_events(layout, sample) & self._free
-        self._unfed, point = np.zeros(layout.size, bool), estimates.theta / self._units
+        # The stages compile side by side, and the last one takes longest.
+        by_stage = parallel_map(
+            lambda stage: stage.equations(plan, estimates.theta, samples),
+            plan.deciding_stages[::-1],
+        )
+        self._blocks = [block for blocks in by_stage[::-1] for block in blocks]
+        self._rare = of_rare_events(layout, samples) & self._free
+        self._unfed, points = np.zeros(units.shape, bool), estimates.theta / units
         for slots, jacobian, *_, is_score in self._blocks:
-            curvature = -jacobian[:, slots] * np.outer(self._units[slots], self._units[slots])
             # Other equations' Jacobians are no curvature, and say nothing of precision.
-            if (is_score or plan.composite) and np.isfinite(curvature).all():
-                for memory in unfed_memories(layout, slots, point, curvature, self._free):
-                    self._unfed[memory] = self._free[memory]
-        self._normals = layout.normals(binding_limits(layout, estimates, plan.fixed))
-        for weights in trait(plan.model, Normalised).normalisations(plan.dim):
-            normal = np.zeros(layout.size)
-            for name, weight in weights.items():
-                normal[layout.slices[name]] = weight * self._units[layout.slices[name]]
-            self._normals = np.vstack([self._normals, normal / np.linalg.norm(normal)])
+            if is_score or plan.composite:
+                curvature = -jacobian[..., slots] * _outer(units[:, slots])
+                sound = np.isfinite(curvature).all((1, 2))
+                self._unfed[sound] |= unfed_memories(
+                    layout, slots, points[sound], curvature[sound], self._free
+                )
+        self._binding = binding_limits(layout, estimates, plan.fixed)
 
     def uncertainty(self, kind: str) -> Uncertainty:
         """The sandwich A⁻¹ B A⁻ᵀ, with A the Jacobian and B the outer product of the terms.
@@ -99,56 +101,99 @@ class Inference:
         B by its A or the reverse. With one stage, they are the textbook inverses.
         """
         check_choice("kind", kind, KINDS)
-        size = len(self._units)
-        on_bound, flat = np.zeros(size, bool), np.zeros(size, bool)
+        # Windows that are held by the same limits go through the algebra together.
+        alone = kind != "robust" or trait(self._plan.model, Normalised).normalisations(
+            self._plan.dim
+        )
+        alike: dict[object, list[int]] = {}
+        for window, binding in enumerate(self._binding):
+            alike.setdefault(window if alone else binding.tobytes(), []).append(window)
+        if len(alike) == 1:
+            return self._of_alike(kind, np.s_[:])
+        parts = [self._of_alike(kind, np.array(windows)) for windows in alike.values()]
+        order = np.argsort(np.concatenate(list(alike.values())))
+        return Uncertainty(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+
+    def _of_alike(self, kind: str, windows: np.ndarray | slice) -> Uncertainty:
+        all_units = self._units[windows]
+        normals = self._normals(self._binding[windows][0], all_units[0])
+        on_bound, flat = np.zeros((2, *all_units.shape), bool)
         bases, jacobians, terms = [], [], []
-        for block in self._blocks:
-            slots, units = block.slots, self._units[block.slots]
-            jacobian = block.jacobian * units[:, None] * self._units
-            scores = block.terms * units
+        for block in (each.at(windows) for each in self._blocks):
+            slots, units = block.slots, all_units[:, block.slots]
+            jacobian = block.jacobian * units[..., None] * all_units[:, None]
             if kind == "opg" and block.is_score:
-                jacobian[:, slots] = -scores.T @ scores
-            curvature = -jacobian[:, slots]
-            basis, on_bound[slots], flat[slots] = self._directions(block, curvature)
-            scores = scores @ basis
+                jacobian[..., slots] = -(block.terms.mT @ block.terms) * _outer(units)
+            curvature = -jacobian[..., slots]
+            basis, on_bound[:, slots], flat[:, slots] = self._directions(block, curvature, normals)
+            scaled = basis.mT * units[:, None]
+            scores = scaled @ block.terms.mT
             if kind == "hessian" and block.is_score:
-                scores = _with_outer_product(scores, basis.T @ curvature @ basis)
-            if kind == "robust" or len(self._blocks) > 1:
-                scores = scores + (block.via_targets * units) @ basis
-            bases.append(np.zeros((size, basis.shape[1])))
-            bases[-1][slots] = basis
-            jacobians.append(basis.T @ np.nan_to_num(jacobian))
+                scores = _with_outer_product(scores.mT, basis.mT @ curvature @ basis).mT
+            if (kind == "robust" or len(self._blocks) > 1) and block.via_targets.any():
+                scores += scaled @ block.via_targets.mT
+            scores[~scaled.any(2)] = 0
+            bases.append(np.zeros((*all_units.shape, basis.shape[-1])))
+            bases[-1][:, slots] = basis
+            jacobians.append(basis.mT @ np.nan_to_num(jacobian))
             terms.append(scores)
 
-        unfed = self._unfed & ~(on_bound | flat)
-        rare = self._rare & ~(on_bound | flat) & (kind != "hessian")
-        covariance = np.full((size, size), np.nan)
-        if self._blocks:
-            basis = np.hstack(bases)
-            influence = basis @ np.linalg.solve(np.vstack(jacobians) @ basis, np.hstack(terms).T)
-            influence[on_bound | flat | unfed | rare | ~self._free] = np.nan
-            influence *= self._units[:, None]
-            covariance = influence @ influence.T
-        return Uncertainty(covariance, on_bound, flat, unfed, rare)
+        unfed = self._unfed[windows] & ~(on_bound | flat)
+        rare = self._rare[windows] & ~(on_bound | flat) & (kind != "hessian")
+        if not self._blocks:
+            return Uncertainty(_outer(all_units) * np.nan, on_bound, flat, unfed, rare)
+        basis, rows = np.concatenate(bases, 2), np.concatenate(terms, 1)
+        reduced = np.concatenate(jacobians, 1) @ basis
+        diagonal = np.arange(reduced.shape[1])
+        reduced[:, diagonal, diagonal] += ~basis.any(1)
+        basis *= all_units[..., None]
+        if rows.shape[2] > rows.shape[1]:
+            influence = basis @ np.linalg.inv(reduced) @ rows
+        else:
+            influence = basis @ np.linalg.solve(reduced, rows)
+        influence[on_bound | flat | unfed | rare | ~self._free] = np.nan
+        return Uncertainty(influence @ influence.mT, on_bound, flat, unfed, rare)
 
-    def _directions(self, block: Block, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A basis of the moves that keep to the binding limits and that the data can judge."""
+    def _normals(self, binding: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """A row for each direction in which one window's estimates cannot move."""
+        layout = self._plan.layout
+        normals = layout.normals(binding)
+        for weights in trait(self._plan.model, Normalised).normalisations(layout.dim):
+            normal = np.zeros(layout.size)
+            for name, weight in weights.items():
+                normal[layout.slices[name]] = weight * units[layout.slices[name]]
+            normals = np.vstack([normals, normal / np.linalg.norm(normal)])
+        return normals
+
+    def _directions(
+        self, block: Block, curvature: np.ndarray, normals: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """A basis of the moves that keep to the binding limits and that the data can judge.
+
+        A window that has fewer of them than another gets columns of zeros.
+        """
         free = self._free[block.slots]
-        normals = np.vstack([self._normals[:, block.slots], np.eye(len(free))[~free]])
+        normals = np.vstack([normals[:, block.slots], np.eye(len(free))[~free]])
         basis = _null_space(normals[normals.any(1)])
         on_bound = free & (np.abs(basis).sum(1) < 1e-9)
-        if not (np.isfinite(curvature).all() and np.isfinite(block.terms).all()):
-            return basis[:, :0], on_bound, free & ~on_bound
+        sound = np.isfinite(curvature).all((1, 2)) & np.isfinite(block.terms).all((1, 2))
+        curvature = np.where(sound[:, None, None], curvature, 0)
         reduced = basis.T @ curvature @ basis
-        lengths = np.sqrt(np.maximum(np.abs(reduced.diagonal()), 1e-6))
-        values, vectors = np.linalg.eigh((reduced + reduced.T) / 2 / np.outer(lengths, lengths))
-        directions = basis / lengths @ vectors
-        loose = (
-            directions[:, values < _FLAT]
-            * np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-6))[:, None]
-        )
-        flat = (np.abs(loose) > 0.05 * np.linalg.norm(loose, axis=0)).any(1)
-        return directions[:, values >= _FLAT], on_bound, flat & ~on_bound
+        lengths = _root_of_diagonal(reduced)
+        values, vectors = np.linalg.eigh((reduced + reduced.mT) / 2 / _outer(lengths))
+        directions, judged = basis / lengths[:, None] @ vectors, values[:, None] >= _FLAT
+        loose = directions * ~judged * _root_of_diagonal(curvature)[..., None]
+        flat = (np.abs(loose) > 0.05 * np.linalg.norm(loose, axis=1, keepdims=True)).any(2)
+        flat |= free & ~sound[:, None]
+        return (directions * judged)[..., judged.any((0, 1))], on_bound, flat & ~on_bound
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, :, None] * vectors[:, None]
+
+
+def _root_of_diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.abs(matrices.diagonal(0, 1, 2)), 1e-6))
 
 
 def _null_space(normals: np.ndarray) -> np.ndarray:
@@ -163,4 +208,4 @@ def _null_space(normals: np.ndarray) -> np.ndarray:
 def _with_outer_product(scores: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Mix the columns, keeping their correlations with other stages, to a given outer product."""
     left, _, right = np.linalg.svd(scores, full_matrices=False)
-    return left @ right @ np.linalg.cholesky((target + target.T) / 2).T
+    return left @ right @ np.linalg.cholesky((target + target.mT) / 2).mT

@@ -45,8 +45,8 @@ class Stage(Description):
         """Write its results into `estimates`."""
 
     @abc.abstractmethod
-    def equations(self, plan: "Plan", theta: np.ndarray, sample: Sample) -> list[Block]:
-        """The equations that its estimates solve, for standard errors."""
+    def equations(self, plan: "Plan", theta: np.ndarray, samples: Sample) -> list[Block]:
+        """The equations that its estimates solve, for standard errors, in each of some windows."""
 
 
 class Estimator(Description):

@@ -20,7 +20,7 @@ from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.batched_search import search_in_lanes
 from mgarchjax.estimation.equations import formula_derivatives, score_derivatives
-from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Block, Estimates
+from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Block, Estimates, window_by_window
 from mgarchjax.estimation.exploration import Exploration, most_peaks
 from mgarchjax.estimation.objective import MOST_FORWARD
 from mgarchjax.estimation.peaks import KEPT, PeakList, distinct
@@ -79,25 +79,26 @@ class LikelihoodStage(Stage):
     def run(self, plan: Plan, batch: Batch, estimates: Estimates) -> None:
         _maximise(self, plan, batch, estimates)
 
-    def equations(self, plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
+    def equations(self, plan: Plan, theta: np.ndarray, samples: Sample) -> list[Block]:
         static = (self.model, self.transform, plan.model if self.transform else None)
         targeted = self.model.targeted_count(1 if self.columns else plan.dim) > 0
         is_score = not isinstance(self.model, Criterion)
 
         def block(part: tuple[np.ndarray, int | None]) -> Block:
             slots, column = part
-            data = sample
+            data = samples
             if column is not None:
-                exog = sample.exog[:, self.inputs.margin_exog(column, plan.regressors)]
-                data = sample._replace(returns=sample.returns[:, [column]], exog=exog)
+                exog = samples.exog[..., self.inputs.margin_exog(column, plan.regressors)]
+                data = samples._replace(returns=samples.returns[..., column, None], exog=exog)
             earlier = theta if self.transform else None
             (own, cross, via_weights), scores = score_derivatives(
-                static, theta[slots], earlier, data
+                static, theta[:, slots], earlier, data
             )
-            jacobian = np.zeros((len(slots), len(theta))) if cross is None else cross.copy()
-            jacobian[:, slots] += own
-            via_targets = via_weights.T * sample.moment_weights[:, None] * targeted
-            return Block(slots, jacobian, scores.T, via_targets, is_score)
+            jacobian = np.zeros((*own.shape[:2], theta.shape[1])) if cross is None else cross.copy()
+            jacobian[..., slots] += own
+            via_targets = via_weights * samples.moment_weights[:, None] if targeted else 0.0
+            via_targets = np.broadcast_to(via_targets, scores.shape)
+            return Block(slots, jacobian, scores.mT, via_targets.mT, is_score)
 
         return parallel_map(
             block, list(zip(self.slots(plan), self.columns or (None,), strict=True))
@@ -261,6 +262,7 @@ class MomentStage(Stage):
             np.isfinite(values), Status.CONVERGED, Status.NOT_FINITE
         )
 
+    @window_by_window
     def equations(self, plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
         (slots,) = self.slots(plan)
         cross, via_weights = formula_derivatives((self, plan.model), theta, sample)

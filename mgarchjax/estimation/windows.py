@@ -64,6 +64,18 @@ class Chains(NamedTuple, Generic[Values]):
             members,
         )
 
+    def samples(self, chain: np.ndarray, place: np.ndarray, length: int) -> Sample:
+        """Some windows as NumPy arrays, along a new first axis."""
+        returns, exog = (np.zeros((len(chain), length, each.shape[2])) for each in self[:2])
+        weights = (np.arange(length) < self.counts[chain, place, None]) * 1.0
+        for window, at in enumerate(zip(chain, place, strict=True)):
+            first, count = self.offsets[at], self.counts[at]
+            for padded, values in ((returns, self.returns), (exog, self.exog)):
+                padded[window, :count] = values[at[0], first : first + count]
+            if self.members.size:
+                returns[window, :count, ~self.members[at]] = np.nan
+        return Sample(returns, exog, weights, weights)  # type: ignore[arg-type]
+
     def sample(self, window: Array, length: int) -> Sample:
         """One window of one chain, inside a compiled function."""
         returns, exog = (

@@ -21,12 +21,7 @@ from mgarchjax.estimation.estimator import estimate, logliks
 from mgarchjax.estimation.inference import Inference
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import MOST_ASSETS_HELD, Cuts, Schedule
-from mgarchjax.estimation.windows import (
-    Batch,
-    Chains,
-    map_windows,
-    pad_rows,
-)
+from mgarchjax.estimation.windows import Batch, Chains, map_windows
 from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime import devices
@@ -36,6 +31,8 @@ from mgarchjax.runtime.lanes import Lanes
 _COLLINEAR_SHARE = 1e-9
 # The bytes of one chain's forecasts that a program gives in one call.
 _LARGEST_TABLE = 2**26
+# Standard errors come for several windows at once, while their terms stay in the cache.
+_MOST_WINDOWS_TOGETHER, _MOST_TERMS = 32, 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +115,7 @@ class Refits(Job):
         for values in results.values():
             values[failed] = np.nan
         if self.stderr:
-            # They come one window at a time, which a GPU is slow at.
+            # They come a few windows at a time, which a GPU is slow at.
             with jax.default_device(devices.cpus()[0]):
                 results["stderr"] = _standard_errors(self, chains, estimates, failed)
         if chains.members.size:
@@ -172,18 +169,16 @@ def _blank_absent(results: Arrays, absent: np.ndarray) -> None:
 def _standard_errors(
     job: Job, chains: Chains, estimates: Estimates, failed: np.ndarray
 ) -> np.ndarray:
-    errors = np.full(estimates.theta.shape, np.nan)
-    for window, (chain, place) in enumerate(np.argwhere(chains.counts > 0)):
-        if failed[window]:
-            continue
-        first, count = chains.offsets[chain, place], chains.counts[chain, place]
-        returns = chains.returns[chain, first:]
-        if chains.members.size:
-            returns = np.where(chains.members[chain, place], returns, np.nan)
-        fields = (returns, chains.exog[chain, first:], *np.ones((2, count)))
-        sample = Sample._make(pad_rows(field[:count], job.cuts.length) for field in fields)
-        inference = Inference(job.plan, estimates.at(window), sample)
-        errors[window] = np.sqrt(inference.uncertainty("robust").covariance.diagonal())
+    errors, length = np.full(estimates.theta.shape, np.nan), job.cuts.length
+    sound, places = np.flatnonzero(~failed), np.argwhere(chains.counts > 0)
+    size = errors.shape[1]
+    together = min(max(_MOST_TERMS // (size * (length + size)), 1), _MOST_WINDOWS_TOGETHER)
+    for first in range(0, len(sound), together):
+        # The last windows are repeated, so that one program serves all.
+        windows = np.resize(sound[first : first + together], together)
+        samples = chains.samples(*places[windows].T, length)
+        covariance = Inference(job.plan, estimates.at(windows), samples).uncertainty("robust")[0]
+        errors[windows] = np.sqrt(covariance.diagonal(0, 1, 2))
     return errors
 
 

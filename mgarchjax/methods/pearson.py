@@ -18,7 +18,7 @@ from mgarchjax.core.traits import Accepts, trait
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
-from mgarchjax.estimation.estimates import Block, Estimates
+from mgarchjax.estimation.estimates import Block, Estimates, window_by_window
 from mgarchjax.estimation.estimator import Staged
 from mgarchjax.estimation.plan import Estimator, Plan, Stage
 from mgarchjax.estimation.stages import LikelihoodStage
@@ -140,6 +140,7 @@ class PearsonStage(LikelihoodStage):
                 blank = np.zeros((*windows, plan.dim, *values.shape[2:]), values.dtype)
                 details.setdefault(name, blank)[:, :, column] = values
 
+    @window_by_window
     def equations(self, plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
         """The delta method through the Gaussian fit, the skewness, the kurtosis and the step.
 
@@ -149,7 +150,8 @@ class PearsonStage(LikelihoodStage):
         before = _held_still(plan, gaussian)
         after = _held_still(plan, replace(gaussian, theta=theta))
         blocks = []
-        first_stage = super().equations(plan, gaussian.theta, sample)
+        alone = Sample(*(each[None] for each in sample))
+        first_stage = [each.at(0) for each in super().equations(plan, gaussian.theta[None], alone)]
         for block, column in zip(first_stage, self.columns or (0,), strict=True):
             slots, data = block.slots, sample._replace(returns=sample.returns[:, [column]])
             units, via_gaussian, via_weights = step_derivatives(

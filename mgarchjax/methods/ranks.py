@@ -22,7 +22,7 @@ from mgarchjax.declarations.description import Description, option
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.distributions import laplace
 from mgarchjax.estimation import filter_outputs
-from mgarchjax.estimation.estimates import Block
+from mgarchjax.estimation.estimates import Block, window_by_window
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.runtime.fusion import one_kernel
@@ -39,6 +39,7 @@ class _Transformed(Description):
 class RankStage(LikelihoodStage):
     """A copula's likelihood on ranks, whose standard errors must allow for the ranking."""
 
+    @window_by_window
     def equations(self, plan: Plan, theta: np.ndarray, sample: Sample) -> list[Block]:
         slots = self.slots(plan)[0]
         if self.transform is not None:

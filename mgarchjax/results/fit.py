@@ -431,7 +431,8 @@ class Fit(Assessed):
 
     @cached_property
     def _inference(self) -> Inference:
-        return Inference(self._plan, self._estimates, self._first_rows(self._estimation_rows))
+        sample = self._first_rows(self._estimation_rows)
+        return Inference(self._plan, self._estimates.at(None), Sample(*(x[None] for x in sample)))
 
     def _uncertainty(self, kind: str) -> Uncertainty:
-        return self._inference.uncertainty(kind)
+        return Uncertainty(*(each[0] for each in self._inference.uncertainty(kind)))

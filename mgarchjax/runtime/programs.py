@@ -27,6 +27,7 @@ Values = TypeVar("Values", bound=np.ndarray | jax.Array)
 # memory maps, and XLA crashes when Linux refuses one more than 65,530.
 _MOST_KERNELS = 16_000
 _KERNELS_OF_OVERHEAD = 10
+_LONGEST_WAIT = 3.0
 
 _clock = count()
 
@@ -77,7 +78,7 @@ class _Kept:
 
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _compiling: set[_Kept] = set()
-_bookkeeping = threading.Lock()
+_bookkeeping, _tracing = threading.Lock(), threading.RLock()
 
 
 def is_compiling() -> bool:
@@ -91,6 +92,18 @@ def _as_compiling(kept: _Kept) -> Iterator[None]:
         yield
     finally:
         _compiling.discard(kept)
+
+
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    """Traces share the GIL, so taking turns lets the first program start to compile sooner."""
+    # A user's model may itself wait for a program on another thread.
+    has_turn = _tracing.acquire(timeout=_LONGEST_WAIT)
+    try:
+        yield
+    finally:
+        if has_turn:
+            _tracing.release()
 
 
 def _make_room(newest: _Kept) -> None:
@@ -174,6 +187,11 @@ class Program:
     def _lower(self, static: Hashable, args: PyTree, fuse: bool) -> Lowered:
         bound = update_wrapper(partial(self.function, static), self.function)
         del bound.__wrapped__
-        with fusion.allow_fusing(fuse), standard_settings(), revisions.own_traces(static):
+        with (
+            _in_turn(),
+            fusion.allow_fusing(fuse),
+            standard_settings(),
+            revisions.own_traces(static),
+        ):
             # Without its unused arguments, the text would not say which ones a program reads.
             return jax.jit(bound, keep_unused=True).lower(*args)

@@ -90,7 +90,7 @@ def test_dcc_agrees_with_rmgarch(name, options, returns_of):
     np.testing.assert_allclose(fit.forecast(1).covariance[0], case["forecast_1"], atol=2e-3)
     # rmgarch takes A⁻¹BA⁻¹ where the sandwich is A⁻¹BA⁻ᵀ, and A is not symmetric. So its errors
     # are smaller than ours, and with its formula our A and B give its figures.
-    blocks = fit._inference._blocks
+    blocks = [block.at(0) for block in fit._inference._blocks]
     order = np.argsort(np.concatenate([block.slots for block in blocks]))
     inverse = np.linalg.inv(np.vstack([block.jacobian for block in blocks])[order])
     scores = np.hstack([block.terms for block in blocks])[:, order]
