@@ -147,6 +147,9 @@ class BEKK(LaggedModel, Exploring, MatrixLags, Normalised, SearchHints, Staged):
         return 2 * max(self.p, self.q, self.k, 1 + self.asymmetric)
 
     def recheck_budget(self, dim: int, size: int) -> float:
+        if self.kind == "scalar":
+            # Local optima differ in the weights, however many entries the intercept has.
+            size = self.k * (self.p * (1 + self.asymmetric) + self.q)
         # Two columns have many local optima that are cheap to find.
         return 60.0 if self.kind == "full" and dim == 2 else super().recheck_budget(dim, size)
 
