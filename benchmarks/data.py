@@ -12,13 +12,18 @@ def has_dow() -> bool:
     return bool(os.environ.get("MGARCHJAX_TEST_DATA"))
 
 
-def panel(columns: int, rows: int | None = None) -> np.ndarray:
+def panel(columns: int, rows: int | None = None, us460: bool = False) -> np.ndarray:
     """The last `rows` demeaned rows of eustocks up to 4 columns, and of the Dow up to 30.
 
     Wider or longer panels are simulated, and so is the Dow if MGARCHJAX_TEST_DATA does not name a
-    folder with dow30.csv. Only NumPy is imported, so a peer's process pays for nothing of ours.
+    folder with dow30.csv. With `us460` they are the first stocks of us460_prices.csv.gz there.
+    Only NumPy is imported, so a peer's process pays for nothing of ours.
     """
-    if columns <= 4 and (rows or 0) <= 1859:
+    if us460:
+        path = Path(os.environ["MGARCHJAX_TEST_DATA"]) / "us460_prices.csv.gz"
+        prices = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, columns + 1), ndmin=2)
+        values = 100 * np.diff(np.log(prices), axis=0)
+    elif columns <= 4 and (rows or 0) <= 1859:
         values = np.loadtxt(_EUSTOCKS, delimiter=",", skiprows=1)
     elif columns <= 30 and (rows or 0) <= 5521 and has_dow():
         path = Path(os.environ["MGARCHJAX_TEST_DATA"]) / "dow30.csv"

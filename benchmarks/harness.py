@@ -18,6 +18,10 @@ _WARM_SECONDS = 2.0
 _MOST_WARM_RUNS = 40
 
 
+class Keywords(dict):
+    pass
+
+
 class Timing(NamedTuple):
     """Times are in seconds. `warm` is the median of the runs after the first."""
 
@@ -31,7 +35,10 @@ class Timing(NamedTuple):
 def measure(
     job: Callable[..., Callable[[], Any]], *args: Any, warm: bool = True, cache: str = ""
 ) -> Timing:
-    """`job(*args)` prepares and returns what is to be timed. `cache` keeps compiled code."""
+    """`job(*args)` prepares and returns what is to be timed. `cache` keeps compiled code.
+
+    A `Keywords` among the arguments is passed as keywords.
+    """
     module = (
         job.__module__ if job.__module__ != "__main__" else sys.modules["__main__"].__spec__.name
     )
@@ -42,7 +49,9 @@ def measure(
             "NUMBA_CACHE_DIR": cache,
             "BENCHMARK_CACHE": "1",
         }
-    request = json.dumps([module, job.__name__, args, warm])
+    keywords = {name: each[name] for each in args if isinstance(each, Keywords) for name in each}
+    positional = [each for each in args if not isinstance(each, Keywords)]
+    request = json.dumps([module, job.__name__, positional, keywords, warm])
     start = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-m", __name__, request],
@@ -71,12 +80,14 @@ def best_warm(jobs: list[tuple], rounds: int) -> list[Timing]:
     ]
 
 
-def command_seconds(arguments: list[str], cache: str) -> float:
+def command_seconds(arguments: list[str], cache: str, folder: str | None = None) -> float:
+    """With a `folder`, by the copy of the package there."""
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "mgarchjax", *arguments],
         env=os.environ | {"MGARCHJAX_CACHE_DIR": cache},
         capture_output=True,
+        cwd=folder,
         check=True,
     )
     return time.perf_counter() - start
@@ -122,9 +133,9 @@ def peak_megabytes() -> float:
     )
 
 
-def _serve(module: str, name: str, args: list[Any], warm: bool) -> None:
+def _serve(module: str, name: str, args: list[Any], keywords: dict[str, Any], warm: bool) -> None:
     warnings.simplefilter("ignore")
-    run = getattr(import_module(module), name)(*args)
+    run = getattr(import_module(module), name)(*args, **keywords)
     # A long job that has warmed itself up is timed once.
     warm = warm and not getattr(run, "warmed", False)
     seconds: list[float] = []

@@ -1,6 +1,7 @@
 """What is timed. Each job prepares its data and returns a function that gives the likelihood."""
 
 import sys
+import time
 
 import numpy as np
 
@@ -20,9 +21,14 @@ def _names_in(text: str, mg) -> list[str]:
 
 
 def our_fit(
-    model: str, columns: int, rows: int | None, method: str | None = None, forecast: bool = False
+    model: str,
+    columns: int,
+    rows: int | None,
+    method: str | None = None,
+    forecast: bool = False,
+    us460: bool = False,
 ):
-    (mg, described), returns = model_named(model), panel(columns, rows)
+    (mg, described), returns = model_named(model), panel(columns, rows, us460)
 
     def run():
         fit = mg.fit(described, returns, method=method)
@@ -35,21 +41,42 @@ def our_fit(
 
 
 def our_rolling(
-    model: str, columns: int, refits: int, method: str | None = None, lanes: int | None = None
+    model: str,
+    columns: int,
+    refits: int,
+    method: str | None = None,
+    lanes: int | None = None,
+    stderr: bool = False,
+    us460: bool = False,
 ):
-    (mg, described), returns = model_named(model), panel(columns, WINDOW + refits)
+    (mg, described), returns = model_named(model), panel(columns, WINDOW + refits, us460)
 
     def run():
-        roll = mg.rolling(described, returns, window=WINDOW, method=method, lanes=lanes)
+        roll = mg.rolling(
+            described, returns, window=WINDOW, method=method, lanes=lanes, stderr=stderr
+        )
         return {"converged": float(roll.converged.mean()), "loglik": roll.loglik.tolist()}
 
     return run
 
 
-def multigarch_fit(columns: int, rows: int | None, method: str):
+def first_fits(*shapes: tuple[int, int]):
+    """The seconds that DCC-t with its summary takes on each (columns, rows) in turn."""
+    mg, panels = package(), [panel(*shape) for shape in shapes]
+    fit, model = mg.fit, mg.DCC(dist="t")
+
+    def seconds(returns) -> float:
+        start = time.perf_counter()
+        fit(model, returns).summary()
+        return time.perf_counter() - start
+
+    return lambda: list(map(seconds, panels))
+
+
+def multigarch_fit(columns: int, rows: int | None, method: str, us460: bool = False):
     import multigarch
 
-    returns = panel(columns, rows)
+    returns = panel(columns, rows, us460)
     return lambda: {
         "loglik": multigarch.DCC(method=method, n_jobs=2, low_memory=True).fit(returns).loglik_
     }
@@ -64,11 +91,11 @@ def pymgarch_fit(columns: int):
     }
 
 
-def scivol_rolling_dcc(columns: int, refits: int):
+def scivol_rolling_dcc(columns: int, refits: int, us460: bool = False):
     import scivol
 
     # It also fits the window that ends on the last row.
-    returns = panel(columns, WINDOW + refits)[:-1]
+    returns = panel(columns, WINDOW + refits, us460)[:-1]
 
     def roll(rows):
         return scivol.DCC(1, 1).fit_rolling(rows, window=WINDOW, n_jobs=1, compute_se=False)
@@ -87,11 +114,11 @@ def scivol_rolling_dcc(columns: int, refits: int):
     return run
 
 
-def scivol_rolling_garch(refits: int):
+def scivol_rolling_garch(refits: int, us460: bool = False):
     import scivol
 
     returns, model = (
-        np.ascontiguousarray(panel(1, WINDOW + refits)[:, 0]),
+        np.ascontiguousarray(panel(1, WINDOW + refits, us460)[:, 0]),
         scivol.GARCH(1, 1) + scivol.Normal(),
     )
 

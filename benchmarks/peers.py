@@ -1,6 +1,6 @@
 """Time mgarchjax beside scivol, multigarch and pymgarch, each job in a process of its own.
 
-python -m benchmarks.peers [rolling] [fits] [process] [commands] [--quick]
+python -m benchmarks.peers [rolling] [peerless] [fits] [process] [commands] [--quick]
 
 It needs the `peers` extra. The peers estimate no mean, so both sides get demeaned returns and a
 zero mean. Each reports the likelihood under its own start-up convention.
@@ -14,13 +14,13 @@ import numpy as np
 
 from benchmarks import jobs
 from benchmarks.data import has_dow
-from benchmarks.harness import best_warm, command_seconds, duration, in_turns, print_table
+from benchmarks.harness import Keywords, best_warm, command_seconds, duration, in_turns, print_table
 
 DCC = "DCC(mean='zero')"
 
 
 def rolling_rows(quick: bool) -> Iterator[list[str]]:
-    def row(name, ours, theirs, refits, comparable=True):
+    def row(name, ours, theirs, refits):
         gaps = np.subtract(ours.result["loglik"], theirs.result["loglik"])
         likelihoods = [np.mean(side.result["loglik"]) for side in (ours, theirs)]
         return [
@@ -29,38 +29,65 @@ def rolling_rows(quick: bool) -> Iterator[list[str]]:
             f"{refits / ours.warm:,.0f}",
             f"{refits / theirs.warm:,.1f}",
             f"{theirs.warm / ours.warm:.1f}",
-            f"{likelihoods[0]:.2f} / {likelihoods[1]:.2f}"
-            if comparable
-            else f"{likelihoods[0]:.2f}",
-            f"{np.mean(gaps > 1):.0%} / {np.mean(gaps < -1):.0%}" if comparable else "",
+            f"{likelihoods[0]:.2f} / {likelihoods[1]:.2f}",
+            f"{np.mean(gaps > 1):.0%} / {np.mean(gaps < -1):.0%}",
             f"{ours.megabytes:.0f} / {theirs.megabytes:.0f}",
         ]
 
     refits, rounds = (128, 1) if quick else (859, 3)
-    garch = [
-        (jobs.our_rolling, "GARCH(mean='zero')", 1, refits),
-        (jobs.scivol_rolling_garch, refits),
-    ]
-    yield row("GARCH(1,1)", *best_warm(garch, rounds), refits)
 
-    def dcc(columns: int, count: int) -> list[tuple]:
-        return [(jobs.our_rolling, DCC, columns, count), (jobs.scivol_rolling_dcc, columns, count)]
+    def dcc(columns: int, count: int, *more) -> list[tuple]:
+        ours = (jobs.our_rolling, DCC, columns, count, *more)
+        return [ours, (jobs.scivol_rolling_dcc, columns, count, *more)]
 
-    bekk_job = (jobs.our_rolling, "BEKK(mean='zero')", 4, refits)
-    ours, theirs, bekk = best_warm([*dcc(4, refits), bekk_job], rounds)
-    yield row("DCC, d = 4", ours, theirs, refits)
-    for columns, count in [(10, 128)] if quick else [(10, 500), (30, 128)]:
-        yield row(f"DCC, d = {columns}", *best_warm(dcc(columns, count), 1), count)
-    yield row("full BEKK, d = 4, against its DCC", bekk, theirs, refits, comparable=False)
+    for suffix, data in sources(quick):
+        ours = (jobs.our_rolling, "GARCH(mean='zero')", 1, refits, data)
+        garch = best_warm([ours, (jobs.scivol_rolling_garch, refits, data)], rounds)
+        yield row(f"GARCH(1,1){suffix}", *garch, refits)
+        for columns, count in [
+            (4, refits),
+            (10, min(refits, 500)),
+            *([] if quick else [(30, 128)]),
+        ]:
+            timings = best_warm(dcc(columns, count, data), rounds if columns == 4 else 1)
+            yield row(f"DCC, d = {columns}{suffix}", *timings, count)
+
+
+def sources(quick: bool) -> list[tuple[str, Keywords]]:
+    return [("", Keywords()), (", us460", Keywords(us460=True))][: 1 + (has_dow() and not quick)]
+
+
+def peerless_rows(quick: bool) -> Iterator[list[str]]:
+    refits, rounds = (128, 1) if quick else (859, 3)
+    cases = {
+        "DCC with `stderr=True`": (DCC, Keywords(stderr=True)),
+        "scalar BEKK": ("BEKK(mean='zero', kind='scalar')", Keywords()),
+        "full BEKK": ("BEKK(mean='zero')", Keywords()),
+    }
+    for suffix, data in sources(quick):
+        ours = [(jobs.our_rolling, model, 4, refits, own, data) for model, own in cases.values()]
+        dccs = [
+            (jobs.our_rolling, DCC, 4, refits, data),
+            (jobs.scivol_rolling_dcc, 4, refits, data),
+        ]
+        dcc, theirs, *timings = best_warm([*dccs, *ours], rounds)
+        for name, timing in zip(cases, timings, strict=True):
+            yield [
+                name + suffix,
+                f"{refits / timing.warm:,.0f}",
+                f"{timing.warm / dcc.warm:.1f}",
+                f"{theirs.warm / timing.warm:.1f}",
+                f"{np.mean(timing.result['loglik']):.2f}",
+                f"{timing.megabytes:.0f}",
+            ]
 
 
 def fit_cases(quick: bool) -> Iterator[tuple[str, tuple, tuple]]:
-    for columns, rows in [(4, None), (10, 2000), *([] if quick else [(30, 2000)])]:
-        ours, theirs = (
-            (jobs.our_fit, DCC, columns, rows),
-            (jobs.multigarch_fit, columns, rows, "full"),
-        )
-        yield f"DCC, d = {columns} (multigarch)", ours, theirs
+    shapes = [(4, 1859), (10, 2000), *([] if quick else [(30, 2000), (50, 1250), (100, 1250)])]
+    for suffix, data in sources(quick):
+        for shape in shapes:
+            ours, theirs = (jobs.our_fit, DCC, *shape), (jobs.multigarch_fit, *shape, "full")
+            yield f"DCC, d = {shape[0]}{suffix} (multigarch)", (*ours, data), (*theirs, data)
     targeted = "BEKK(mean='zero', kind='diagonal', targeting=True)"
     yield (
         "targeted diagonal BEKK, d = 4 (pymgarch)",
@@ -121,6 +148,18 @@ TABLES = {
             "peak MB",
         ],
         rolling_rows,
+    ),
+    "peerless": (
+        "Rolling refits of four assets that no peer has, warm.",
+        [
+            "job",
+            "a second",
+            "time over our DCC's",
+            "times scivol's DCC",
+            "mean log-likelihood",
+            "peak MB",
+        ],
+        peerless_rows,
     ),
     "fits": (
         "One fit, warm.",

@@ -74,6 +74,12 @@ def _still_prices(
     # In demeaned or gross returns, a price that stands still gives another number than zero.
     repeated, times = np.unique(series[1:][repeats], return_counts=True)
     still = series == repeated[times.argmax()]
+    runs = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2)
+    runs[:, 1] += 1
+    runs = runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_HALT]
+    fewest_seen = (spans.ends - spans.begins).min() - np.count_nonzero(np.isnan(series))
+    if not len(runs) and np.count_nonzero(still) < limit * fewest_seen:
+        return
     shares = spans.sums(still) / np.maximum(spans.sums(~np.isnan(series)), 1)
     spells = spans.sums(still & ~np.append(False, repeats))
     coarse = (shares >= limit) & (spells >= _FEWEST_SPELLS)
@@ -82,9 +88,7 @@ def _still_prices(
         rows = range(spans.begins[worst], spans.ends[worst])
         yield Degeneracy(Kind.COARSE_TICKS, column, rows, shares[worst], windows)
 
-    runs = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2)
-    runs[:, 1] += 1
-    for first, stop in runs[runs[:, 1] - runs[:, 0] >= _SHORTEST_HALT].tolist():
+    for first, stop in runs.tolist():
         overlaps = np.minimum(spans.reaches, stop) - np.maximum(spans.begins, first)
         by_chance = (spells >= _FEWEST_SPELLS) & (spells * shares ** (stop - first) > 1e-3)
         halted = (overlaps >= _SHORTEST_HALT) & ~(coarse | by_chance)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -214,8 +215,12 @@ def _from_array(data: Any) -> pd.DataFrame:
     if array.ndim == 1:
         array = array[:, None]
     check_shape(*array.shape)
-    names = [f"y{number}" for number in range(1, array.shape[1] + 1)]
-    return pd.DataFrame(array, columns=names, copy=False)
+    return pd.DataFrame(array, columns=_numbered(array.shape[1]).copy(), copy=False)
+
+
+@lru_cache(maxsize=16)
+def _numbered(count: int) -> pd.Index:
+    return pd.Index([f"y{number}" for number in range(1, count + 1)])
 
 
 def _column_to_float(name: object, column: pd.Series) -> np.ndarray:

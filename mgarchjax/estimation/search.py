@@ -93,6 +93,8 @@ class Found(NamedTuple, Generic[Values]):
 
 def best_of(found: Found) -> Found:
     """Reduce the first axis, of chains that tried different starts, to the best for each window."""
+    if len(found.loglik) == 1:
+        return jax.tree.map(lambda field: field[0].copy(), found)
     ranks = ranking(-np.nan_to_num(found.loglik, nan=-np.inf), found.status)
     place = (ranks.argmin(0), *np.indices(ranks.shape[1:], sparse=True))
     best = jax.tree.map(lambda field: field[place], found)

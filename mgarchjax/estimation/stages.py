@@ -66,6 +66,7 @@ class LikelihoodStage(Stage):
         own = self.model._inputs.regressors if self.transform else regressors
         return layout_of(self.model, dim, own)
 
+    @lru_cache(maxsize=256)  # noqa: B019 (a description is small, and equal ones share the entry)
     def _exog_columns(self, regressors: int) -> np.ndarray:
         """For each of `columns`, the regressors that it reads."""
         return np.array([self.inputs.margin_exog(each, regressors) for each in self.columns or ()])

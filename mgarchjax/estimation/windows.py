@@ -19,7 +19,7 @@ from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
 from mgarchjax.runtime.threads import parallel_map
 
-#: The most windows in a chain. A single fit is a chain of one, and shares its compiled program.
+#: The most windows in a chain. A single fit is a chain of one.
 CHAIN_LENGTH = 64
 #: A single fit is padded to this many rows where that is cheap, so that lengths share a program.
 ROOMY_LENGTH = 4096
@@ -172,7 +172,7 @@ def run_chains(
     """Call `program(static, chains, arguments)`: on the batched path once, and otherwise for each
     chain, on every core.
     """
-    if lanes.batched:
+    if lanes.batched or len(chains.counts) == 1:
         return program(static, chains, arguments)
 
     def run(chain: int) -> PyTree:
