@@ -44,7 +44,7 @@ def loglik_and_scores(
         return side_by_side(partial(forward.with_change, one_row.step), carried, *row)
 
     def add_row(sums: PyTree, carried: PyTree, row: PyTree, real: Array) -> PyTree:
-        density, slopes = forward.density_and_slopes(carried[0], *row, 1.0)
+        density, slopes = forward.density_and_slopes(carried[0], row[0], row[1], 1.0)
         score, products = forward.products(forward.score(carried[1], *slopes), real)
         return add_trees(sums, (jnp.where(real, density, 0), score, products))
 

@@ -24,6 +24,7 @@ PEAKS, LONE_PEAK = "peaks", "lone_peak"
 #: In `Arrays`, the prefix of what `Estimates.details` holds.
 DETAILS = "details."
 _FIELDS = ("theta", "units", "status", "evaluations", "loglik")
+_BY_WINDOW = ("jacobian", "terms", "via_targets")
 
 #: Results by name. In a rolling run, the first axis of each array is its windows.
 Arrays = dict[str, np.ndarray]
@@ -96,7 +97,7 @@ class Block(NamedTuple):
     is_score: bool
 
     def at(self, windows: np.ndarray | slice | int) -> "Block":
-        return Block(self.slots, *(each[windows] for each in self[1:4]), self.is_score)
+        return self._replace(**{name: getattr(self, name)[windows] for name in _BY_WINDOW})
 
 
 def window_by_window(
@@ -111,7 +112,9 @@ def window_by_window(
             for own, *sample in zip(theta, *samples, strict=True)
         )
         return [
-            Block(same[0].slots, *map(np.stack, list(zip(*same, strict=True))[1:4]), same[0][4])
+            same[0]._replace(
+                **{name: np.stack([getattr(x, name) for x in same]) for name in _BY_WINDOW}
+            )
             for same in zip(*each, strict=True)
         ]
 

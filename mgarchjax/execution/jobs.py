@@ -170,13 +170,13 @@ def _standard_errors(
     job: Job, chains: Chains, estimates: Estimates, failed: np.ndarray
 ) -> np.ndarray:
     errors, length = np.full(estimates.theta.shape, np.nan), job.cuts.length
-    sound, places = np.flatnonzero(~failed), np.argwhere(chains.counts > 0)
-    size = errors.shape[1]
+    sound, (chain, place) = np.flatnonzero(~failed), np.nonzero(chains.counts)
+    size = job.plan.layout.size
     together = min(max(_MOST_TERMS // (size * (length + size)), 1), _MOST_WINDOWS_TOGETHER)
     for first in range(0, len(sound), together):
         # The last windows are repeated, so that one program serves all.
         windows = np.resize(sound[first : first + together], together)
-        samples = chains.samples(*places[windows].T, length)
+        samples = chains.samples(chain[windows], place[windows], length)
         covariance = Inference(job.plan, estimates.at(windows), samples).uncertainty("robust")[0]
         errors[windows] = np.sqrt(covariance.diagonal(0, 1, 2))
     return errors

@@ -172,7 +172,8 @@ class PearsonStage(LikelihoodStage):
     def _gaussian_fit(self, plan: Plan, theta: np.ndarray, sample: Sample) -> Estimates:
         """The local optimum that the step left, found again by climbing back to it."""
         real = np.asarray(sample.weights) > 0
-        batch = Batch.of_sample(*(np.asarray(each)[real] for each in sample[:2]), len(real))
+        returns, exog = (np.asarray(each)[real] for each in sample[:2])
+        batch = Batch.of_sample(returns, exog, len(real))
         estimates = Estimates.blank(batch.chains.counts.shape, len(theta))
         estimates.theta[:] = theta
         super().run(replace(plan, start=theta, starts=None), batch, estimates)

@@ -77,7 +77,7 @@ class Blocks(NamedTuple):
         return lax.fori_loop(
             0,
             used,
-            lambda turn, state: one_turn(*state, used - 1 - turn if reverse else turn),
+            lambda turn, state: one_turn(state[0], state[1], used - 1 - turn if reverse else turn),
             (carry, tables),
         )
 

@@ -80,7 +80,7 @@ def load(file: Path | None, device: jax.Device) -> Entry | None:
 
 
 def compile_once(
-    lowered: Lowered, options: dict[str, str | int] | None, file: Path | None, device: jax.Device
+    lowered: Lowered, options: dict[str, Any] | None, file: Path | None, device: jax.Device
 ) -> Entry:
     """Compile and keep a program, in `file` if a later process may use it without tracing."""
     if _folder is not None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: The attribute that has XLA compile a call, loops included, as one native function.
 ONE_CALL = "xla_cpu_small_call"
-CPU_OPTIONS: dict[str, str | int] = {
+CPU_OPTIONS: dict[str, Any] = {
     # The first turns vectorised sums into scalar ones. The second competes with our own threads.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     # The default is 256, even where the registers are wider.
