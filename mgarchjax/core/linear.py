@@ -28,11 +28,15 @@ class LinearInState(abc.ABC):
         """The state after the last row, if that is cheaper without those before it."""
         return None
 
+    def affine_size(self, dim: int) -> int | None:
+        """The entries of the state, if a step is a constant linear map of it plus a term that no
+        state enters. The search may then cut the sample into segments.
+        """
+        return None
+
     @property
     def keeps_constant_share(self) -> bool:
-        """Whether the state is one array, and a step gives each entry a constant times itself plus
-        a term that no state enters.
-        """
+        """Whether, further, the state is one array, and that map only scales each entry."""
         return False
 
     @staticmethod

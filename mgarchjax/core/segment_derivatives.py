@@ -1,47 +1,65 @@
 """The likelihood's first derivatives, with the sample cut into segments that run side by side.
 
-A recursion waits on the row before, which leaves a CPU's SIMD registers nearly empty. But where
-each entry of the state keeps a constant share of itself, a segment's last state is its first times
-a power of that share, plus what a run from zero gives. So one cheap pass finds where every segment
-starts, and a second takes all of them at once, with their densities.
+A recursion waits on the row before, which leaves a CPU's SIMD registers nearly empty. But where a
+step is a constant linear map of the state plus a term that no state enters, a segment's last state
+is a power of that map applied to its first, plus what a run from zero gives. So one cheap pass
+finds where every segment starts, and a second takes all of them at once, with their densities.
 """
 
+from collections.abc import Callable
 from functools import partial
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from mgarchjax.core import one_row
 from mgarchjax.core.contract import Model
-from mgarchjax.core.derivatives import Forward, Preparation, add_trees
+from mgarchjax.core.derivatives import (
+    Forward,
+    Preparation,
+    add_trees,
+    before_the_rows,
+    density_and_slopes,
+    shocks_move,
+)
 from mgarchjax.core.sample import Sample
+from mgarchjax.core.traits import Observation, State
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
-from mgarchjax.runtime.blocks import rows_last
+from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, matmul, outer, vecmat
+from mgarchjax.runtime.blocks import read_at, rows_last, write_at
+from mgarchjax.runtime.fusion import leaves_read_by
+from mgarchjax.runtime.segments import Segments
 from mgarchjax.runtime.simd import side_by_side
-
-# With fewer, LLVM unrolls each loop over the segments and no longer vectorises it.
-_SEGMENTS = 64
 
 
 def loglik_and_scores(
     model: Model, prepare: Preparation, sample: Sample, point: Vector
 ) -> tuple[Scalar, Vector, Matrix]:
-    """Forward mode: the log-likelihood, the sum of the scores, and that of their outer products."""
+    """Forward mode, for a model that `keeps_constant_share`: the log-likelihood, the sum of the
+    scores, and that of their outer products.
+    """
     forward, rows = Forward.at(model, prepare, sample, point)
-    count = sample.real_rows
-    depth = lax.div(count + (_SEGMENTS - 1), _SEGMENTS)
-    firsts = jnp.arange(_SEGMENTS) * depth
-
-    def row_of_each(place: Array) -> PyTree:
-        taken = partial(jnp.take, indices=firsts + place, axis=0, mode="clip")
-        return jax.tree.map(lambda leaf: rows_last(taken(leaf)), rows)
+    segments, first = Segments.of(sample.real_rows, len(sample.weights)), forward.start[0]
 
     @jax.jit
     def step(carried: PyTree, row: PyTree) -> PyTree:
         return side_by_side(partial(forward.with_change, one_row.step), carried, *row)
+
+    def share_kept(params: Params) -> Array:
+        any_step = partial(one_row.step, model, params, row=_first_row(rows[0]))
+        (share,) = jax.jvp(any_step, (first,), (jax.tree.map(jnp.ones_like, first),))[1]
+        return share ** segments.depth.astype(share.dtype)
+
+    share, linear = jax.linearize(share_kept, forward.params)
+    share_change = jax.vmap(linear)(forward.params_change)
+
+    def carry_over(start: PyTree) -> PyTree:
+        (state,), (change,) = start
+        return (share * state,), (share * change + share_change * state,)
 
     def add_row(sums: PyTree, carried: PyTree, row: PyTree, real: Array) -> PyTree:
         density, slopes = forward.density_and_slopes(carried[0], row[0], row[1], 1.0)
@@ -49,35 +67,118 @@ def loglik_and_scores(
         return add_trees(sums, (jnp.where(real, density, 0), score, products))
 
     def onward(place: Array, before: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        row = row_of_each(place)
-        return side_by_side(add_row, *before, row, firsts + place < count), step(before[1], row)
+        row = segments.row(rows, place)
+        return side_by_side(add_row, *before, row, segments.is_real(place)), step(before[1], row)
 
-    zeros = partial(jax.tree.map, lambda leaf: jnp.zeros((*leaf.shape, _SEGMENTS), leaf.dtype))
-    ends = lax.fori_loop(
-        0, depth, lambda place, carried: step(carried, row_of_each(place)), zeros(forward.start)
+    ends = segments.along(
+        lambda place, carried: step(carried, segments.row(rows, place)),
+        segments.zeros(forward.start),
     )
-    starts = _starts(forward, jax.tree.map(lambda leaf: leaf[0], rows[0]), depth, ends)
-    sums = lax.fori_loop(0, depth, onward, (zeros((forward.constant, point, outer(point))), starts))
-    total, gradient, information = (leaf.sum(-1) for leaf in sums[0])
-    return total + count * forward.constant, gradient, information
+    starts = segments.chained(carry_over, forward.start, ends)[1]
+    zeros = segments.zeros((forward.constant, point, outer(point)))
+    total, gradient, information = _totals(segments.along(onward, (zeros, starts))[0])
+    return total + segments.rows * forward.constant, gradient, information
 
 
-def _starts(forward: Forward, any_row: PyTree, depth: Array, ends: PyTree) -> PyTree:
-    """Each segment's first state with its changes, given its last ones in a run from zero."""
-    first = forward.start[0]
+def loglik_and_gradient(
+    model: Model, prepare: Preparation, sample: Sample, point: Vector
+) -> tuple[Scalar, Vector]:
+    """Reverse mode, for a model that has an `affine_size`. The likelihood's slopes in the states
+    follow the transposed recursion, so they too take one pass from zero and one from their starts.
+    """
+    (params, first, shocks, constant), pull_back = jax.vjp(
+        before_the_rows(model, prepare, sample), point
+    )
+    segments, any_row = Segments.of(sample.real_rows, len(sample.weights)), _first_row(shocks)
+    step, moving = partial(one_row.step, model), shocks_move(model, sample)
+    any_step = partial(step, params, row=any_row)
+    power = _power_of_slope(any_step, first, segments.depth)
+    # XLA would go on adding the zero slopes of those that are not read.
+    read = leaves_read_by(partial(one_row.log_density, model), params, first, any_row)
 
-    def share_kept(params: Params) -> Array:
-        step = partial(one_row.step, forward.model, params, row=any_row)
-        (share,) = jax.jvp(step, (first,), (jax.tree.map(jnp.ones_like, first),))[1]
-        return share ** depth.astype(share.dtype)
+    def of_density(sums: PyTree, state: State, row: Observation, real: Array) -> PyTree:
+        density, (direct, own, shock) = density_and_slopes(model, params, state, row, 1.0)
+        summed = density, list(compress(jax.tree.leaves(direct), read))
+        summed, *kept = jax.tree.map(
+            lambda leaf: jnp.where(real, leaf, 0), (summed, state, own, shock if moving else None)
+        )
+        return add_trees(sums, summed), tuple(kept)
 
-    share, linear = jax.linearize(share_kept, forward.params)
-    share_change = jax.vmap(linear)(forward.params_change)
+    def of_step(sums: Params, later: State, state: State, row: PyTree, shock: PyTree) -> PyTree:
+        indirect, more = jax.vjp(lambda params, row: step(params, state, row), params, row)[1](
+            later
+        )
+        return add_trees(sums, indirect), add_trees(shock, more) if moving else None
 
-    def join(start: PyTree, end: PyTree) -> tuple[PyTree, PyTree]:
-        (state,), (change,) = start
-        kept = ((share * state,), (share * change + share_change * state,))
-        return add_trees(kept, end), start
+    steps = jax.jit(partial(side_by_side, partial(step, params)))
+    steps_back = jax.jit(
+        partial(
+            side_by_side, lambda later, own: add_trees(jax.vjp(any_step, first)[1](later)[0], own)
+        )
+    )
 
-    ends = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), ends)
-    return jax.tree.map(rows_last, lax.scan(join, forward.start, ends)[1])
+    def onward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        (sums, state, tables), row = carry, segments.row(shocks, place)
+        sums, kept = side_by_side(of_density, sums, state, row, segments.is_real(place))
+        return sums, steps(state, row), write_at(tables, (row, kept), place)
+
+    ends = segments.along(
+        lambda place, state: steps(state, segments.row(shocks, place)), segments.zeros(first)
+    )
+    starts = _chained(segments, rows_last(power), first, ends)[1]
+    zeros = segments.zeros((constant, list(compress(jax.tree.leaves(params), read))))
+    tables = segments.tables((any_row, (first, first, any_row if moving else None)))
+    sums, _, (rows, (states, owns, shock_slopes)) = segments.along(onward, (zeros, starts, tables))
+
+    def backward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        sums, later, slopes = carry
+        sums, shock = side_by_side(of_step, sums, later, *read_at((states, rows, slopes), place))
+        return sums, steps_back(later, read_at(owns, place)), write_at(slopes, shock, place)
+
+    ends = segments.along(
+        lambda place, later: steps_back(later, read_at(owns, place)), segments.zeros(first), True
+    )
+    first_slope, laters = _chained(segments, power, jax.tree.map(jnp.zeros_like, first), ends, True)
+    carry = segments.zeros(params), laters, shock_slopes
+    indirect, _, shock_slopes = segments.along(backward, carry, reverse=True)
+
+    (total, direct), params_slope = _totals((sums, indirect))
+    leaves, structure = jax.tree.flatten(params_slope)
+    leaves = [leaf + direct.pop(0) if own else leaf for leaf, own in zip(leaves, read, strict=True)]
+    shock_slopes = (
+        segments.end_to_end(shock_slopes) if moving else jax.tree.map(jnp.zeros_like, shocks)
+    )
+    count = segments.rows.astype(point.dtype)
+    slopes = jax.tree.unflatten(structure, leaves), first_slope, shock_slopes, count
+    return total + count * constant, pull_back(slopes)[0]
+
+
+def _first_row(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], rows)
+
+
+def _totals(sums: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.sum(-1), sums)
+
+
+def _power_of_slope(step: Callable[[State], State], state: State, exponent: Array) -> Matrix:
+    """The Jacobian of so many steps, in the entries of the state."""
+    flat, unflatten = ravel_pytree(state)
+    slope = jax.jacfwd(lambda flat: ravel_pytree(step(unflatten(flat)))[0])(flat)
+
+    def halve(carry: tuple[Matrix, Matrix, Array]) -> tuple[Matrix, Matrix, Array]:
+        power, base, left = carry
+        return jnp.where(left & 1, matmul(power, base), power), matmul(base, base), left >> 1
+
+    identity = jnp.eye(len(flat), dtype=flat.dtype)
+    return lax.while_loop(lambda carry: carry[2] > 0, halve, (identity, slope, exponent))[0]
+
+
+def _chained(
+    segments: Segments, matrix: Matrix, first: State, ends: State, reverse: bool = False
+) -> tuple[State, State]:
+    """`Segments.chained`, where a start's entries times `matrix` carry over."""
+    flat, unflatten = ravel_pytree(first)
+    flat_ends = jax.vmap(lambda end: ravel_pytree(end)[0], -1, -1)(ends)
+    last, starts = segments.chained(lambda start: vecmat(start, matrix), flat, flat_ends, reverse)
+    return unflatten(last), jax.vmap(unflatten, -1, -1)(starts)

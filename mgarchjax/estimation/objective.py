@@ -26,6 +26,8 @@ from mgarchjax.runtime.lanes import batched, batching, lane_by_lane, when
 #: Up to this many parameters, carrying a tangent of each matrix beats storing every row's.
 MOST_FORWARD = 4
 _MOST_FORWARD_IN_SEGMENTS = 6
+# Of a state. In reverse mode, joining the segments costs the cube of their number.
+_MOST_ENTRIES_IN_SEGMENTS = 36
 
 
 def constant_moments(model: Model, sample: Sample) -> Params | None:
@@ -64,16 +66,26 @@ def _keeps_constant_share(model: Model) -> bool:
     return LinearInState.holds_for(model) and cast(LinearInState, model).keeps_constant_share
 
 
-def _in_segments(model: Model, dim: int, size: int) -> bool:
+def _forward_in_segments(model: Model, dim: int, size: int) -> bool:
     small = dim <= MOST_COLUMNS_IN_SIMD and size <= _MOST_FORWARD_IN_SEGMENTS
     return small and fusing() and _keeps_constant_share(model)
+
+
+def _reverse_in_segments(model: Model, dim: int) -> bool:
+    """Where a step only scales each entry, it is so cheap that blocks do as well."""
+    if not (fusing() and LinearInState.holds_for(model)) or _keeps_constant_share(model):
+        return False
+    entries = cast(LinearInState, model).affine_size(dim)
+    return entries is not None and entries <= _MOST_ENTRIES_IN_SEGMENTS
 
 
 def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Callable[..., PyTree]:
     """The quickest way for a CPU to the gradient, with the `scores`' outer product or without."""
     rows, dim = sample.returns.shape
-    if scores and _in_segments(model, dim, size):
+    if scores and _forward_in_segments(model, dim, size):
         return segment_derivatives.loglik_and_scores
+    if not scores and _reverse_in_segments(model, dim):
+        return segment_derivatives.loglik_and_gradient
     # Where the recursions cost the most, blocks would only slow compilation.
     cheap = size <= MOST_FORWARD if scores else _keeps_constant_share(model)
     blocks = Blocks.of(rows, dim) if dim == 1 or cheap else Blocks.of_one_row(rows)
@@ -104,7 +116,7 @@ def problem_of(
 
     prepare = partial(_prepared, model, sample, frame, moments)
     forward_only = dim > 1 and layout.size <= MOST_FORWARD
-    forward_only |= _in_segments(model, dim, layout.size)
+    forward_only |= _forward_in_segments(model, dim, layout.size)
     if batched():
         # Some lane nearly always wants the information.
         forward_only = layout.size <= batched_derivatives.TANGENTS_AT_ONCE

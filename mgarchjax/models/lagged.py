@@ -194,9 +194,12 @@ class LaggedModel(
         """Whether each entry of H depends on that entry of its lags alone."""
         return False
 
+    def affine_size(self, dim: int) -> int | None:
+        return None if self._inputs.holes else self.garch_lags * dim**2
+
     @property
     def keeps_constant_share(self) -> bool:
-        return self.entrywise and self.garch_lags == 1 and not self._inputs.holes
+        return self.entrywise and self.affine_size(1) == 1
 
     def states_at_once(
         self, params: Params, first: Pending, rows: Observation, weights: Weights

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD
+from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD, read_at
 from mgarchjax.runtime.fusion import computed_once, fusing
 from mgarchjax.runtime.lanes import batched
 from mgarchjax.runtime.simd import in_simd
@@ -18,8 +18,8 @@ Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 
 # Above these sizes LAPACK and BLAS win.
-_LARGEST_INVERTED = 128
 _LARGEST_SWEPT = 64
+_LARGEST_INVERTED_IN_A_KERNEL = 128
 _LARGEST_BROADCAST_PRODUCT = 16
 _PIVOTS_PER_PASS = 5
 # A product of more might overflow.
@@ -170,7 +170,7 @@ def _sweep_few(matrix: Matrix) -> tuple[Matrix, Scalar]:
 def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """Gauss-Jordan elimination as a series of rank-one updates, several to a pass over memory.
 
-    With s the diagonal of H, subtracting cc′/pivot, where c = row k − sₖeₖ, for each k in turn
+    With s the diagonal of H, subtracting cc′, where c = (row k − sₖeₖ)/√pivot, for each k in turn
     leaves 2 diag(s) − diag(s) H⁻¹ diag(s). No row needs special treatment, so it vectorises.
     """
     size = len(matrix)
@@ -185,19 +185,16 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
         matrix = jnp.pad(matrix, (0, extra)) + np.diag(np.arange(len(index)) >= size)
     scale = computed_once(diagonal(matrix))
 
-    def entry(array: Array, position: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
-
     def sweep_block(block: Array, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
         swept, logdet = carry
         updates: list[Vector] = []
         roots = jnp.ones_like(logdet)
         for offset in range(width):
             position = block * width + offset
-            row = entry(swept, position)
+            row = read_at(swept, position)
             for update in updates:
-                row = row - entry(update, position) * update
-            root = computed_once(jnp.sqrt(entry(row, position)))
+                row = row - read_at(update, position) * update
+            root = computed_once(jnp.sqrt(read_at(row, position)))
             roots = roots * root
             # XLA never repeats a division, so this is stored and the matrix can change in place.
             update = (row - jnp.where(index == position, scale, 0)) / root
@@ -240,6 +237,10 @@ def _by_factors(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return inverse, reduce(jnp.add, (jnp.log(reduce(jnp.multiply, each)) for each in groups))
 
 
+def _largest_inverted() -> int:
+    return _LARGEST_INVERTED_IN_A_KERNEL if fusing() else _LARGEST_SWEPT
+
+
 @jax.custom_jvp
 def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The inverse and log-determinant; the latter is not finite unless H is positive definite."""
@@ -249,7 +250,7 @@ def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     if in_simd() and size <= MOST_COLUMNS_IN_SIMD:
         return _by_factors(matrix)
     # In float32 the product of a pass's pivots could underflow.
-    if size <= _LARGEST_INVERTED and matrix.dtype == jnp.float64:
+    if size <= _largest_inverted() and matrix.dtype == jnp.float64:
         return _sweep_few(matrix) if size <= _PIVOTS_PER_PASS else _sweep(matrix)
     root = jnp.linalg.cholesky(matrix)
     inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size, dtype=matrix.dtype))
@@ -277,7 +278,7 @@ def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
 
 @jax.custom_jvp
 def _logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
-    if len(matrix) > _LARGEST_INVERTED:
+    if len(matrix) > _largest_inverted():
         root = jnp.linalg.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
         return 2 * jnp.log(diagonal(root)).sum(), inner(whitened, whitened)

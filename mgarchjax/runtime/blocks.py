@@ -19,9 +19,6 @@ _MOST_ROWS = 136
 _MOST_ROWS_OF_ONE_COLUMN = 1024
 _GROUP = 8
 
-_read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-_write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
-
 
 class Blocks(NamedTuple):
     """`number` blocks of `width` rows. A recursion takes `unroll` rows in one turn of its loop."""
@@ -126,11 +123,21 @@ def _tabulating(
 
     @jax.jit
     def at_place(carry: PyTree, tables: PyTree, place: Array) -> tuple[PyTree, PyTree]:
-        carry, results = step(carry, jax.tree.map(partial(_read, index=place), items))
-        return carry, jax.tree.map(partial(_write, index=place), tables, results)
+        carry, results = step(carry, read_at(items, place))
+        return carry, write_at(tables, results, place)
 
     shapes = jax.eval_shape(step, carry, jax.tree.map(lambda leaf: leaf[0], items))[1]
     return at_place, jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
+
+
+def read_at(tables: PyTree, place: Array, axis: int = 0) -> PyTree:
+    read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda table: read(table, place, axis), tables)
+
+
+def write_at(tables: PyTree, rows: PyTree, place: Array) -> PyTree:
+    write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda table, row: write(table, row, place), tables, rows)
 
 
 def rows_last(leaf: Array) -> Array:

@@ -91,6 +91,10 @@ def searched(model, point, returns, count, wanted):
         (mg.BEKK(kind="scalar"), 2, 320),
         (mg.GARCH(o=1, dist="t"), 1, 4096),
         (mg.GARCH(1, 0), 1, 64),
+        (mg.BEKK(dist="t"), 2, 333),
+        pytest.param(
+            mg.BEKK(2, 1, asymmetric=True, mean=mg.VAR(1)), 3, 4096, marks=pytest.mark.slow
+        ),
         (DynamicCorrelation(mean="zero", asymmetric=True), 3, 333),
         pytest.param(
             mg.BEKK(kind="diagonal", mean="zero", targeting=True), 3, 320, marks=pytest.mark.slow

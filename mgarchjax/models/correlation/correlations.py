@@ -226,9 +226,12 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         seen, values = incomplete.observed(rows)
         return jnp.where(seen, values * roots, jnp.nan)
 
+    def affine_size(self, dim: int) -> int | None:
+        return None if self.corrected else super().affine_size(dim)
+
     @property
     def keeps_constant_share(self) -> bool:
-        return self.garch_lags == 1 and not (self.corrected or self._inputs.holes)
+        return self.affine_size(1) == 1
 
     def states_at_once(
         self, params: Params, first: Pending, rows: Rows, weights: Weights
