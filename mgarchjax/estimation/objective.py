@@ -17,7 +17,7 @@ from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Params
-from mgarchjax.numerics.linalg import Scalar, Vector, outer
+from mgarchjax.numerics.linalg import Scalar, Vector, outer, wide_sweeps
 from mgarchjax.optimisers.quasi_newton import Evaluation, Problem
 from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD, Blocks
 from mgarchjax.runtime.fusion import fusing, one_kernel
@@ -90,7 +90,8 @@ def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Cal
     cheap = size <= MOST_FORWARD if scores else _keeps_constant_share(model)
     blocks = Blocks.of(rows, dim) if dim == 1 or cheap else Blocks.of_one_row(rows)
     function = derivatives.loglik_and_scores if scores else derivatives.loglik_and_gradient
-    return partial(function, blocks=blocks)
+    # Such a step has no product of matrices, which would break up the kernel.
+    return wide_sweeps(fusing() and _keeps_constant_share(model))(partial(function, blocks=blocks))
 
 
 def problem_of(

@@ -84,8 +84,9 @@ def ranking(value: np.ndarray | Array, status: np.ndarray | Array) -> np.ndarray
 
 
 class PeakList(NamedTuple, Generic[Values]):
-    """Local optima in the data's units, along the last axis of `loglik`. An empty place has no
-    starts.
+    """Local optima in the data's units, along the last axis of `loglik`.
+
+    An empty place has no starts.
     """
 
     theta: Values

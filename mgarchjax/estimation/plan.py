@@ -20,7 +20,7 @@ from mgarchjax.estimation.estimates import Block, Estimates
 from mgarchjax.estimation.search import Solver
 from mgarchjax.estimation.windows import ROOMY_LENGTH, Batch, padded_length
 
-_MOST_ASSETS_ROOMY = 32
+_MOST_ASSETS_ROOMY = 16
 _MOST_PARAMETERS_ROOMY = 50
 
 

@@ -69,9 +69,7 @@ def place(job: Job, windows: int) -> Placement:
 
 
 def _chain_bytes(job: Job) -> int:
-    """What a batch keeps for one chain: its transformed samples, its local optima and its
-    forecasts.
-    """
+    """What a batch keeps for one chain: its transformed samples, local optima and forecasts."""
     plan, cuts = job.plan, job.cuts
     slots = (stage.slots(plan).shape for stage in plan.stages)
     peaks = max((4 * KEPT * parts * (size + 1) ** 2 for parts, size in slots), default=0)

@@ -1,5 +1,8 @@
 """Algebra on small matrices in plain arithmetic, since a library call costs more than they do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 
 import jax
@@ -19,13 +22,15 @@ Matrix = Float[Array, "d d"]
 
 # Above these sizes LAPACK and BLAS win.
 _LARGEST_SWEPT = 64
-_LARGEST_INVERTED_IN_A_KERNEL = 128
+_LARGEST_SWEPT_IN_A_KERNEL = 128
 _LARGEST_BROADCAST_PRODUCT = 16
 _PIVOTS_PER_PASS = 5
 # A product of more might overflow.
 _MOST_FACTORS = 10
 # With fewer, LLVM unrolls a sum of outer products and no longer vectorises it.
 _ROWS_A_TURN = 8
+
+_largest_inverted: ContextVar[int] = ContextVar("largest_inverted", default=_LARGEST_SWEPT)
 
 
 def outer(x: Vector) -> Matrix:
@@ -237,8 +242,14 @@ def _by_factors(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return inverse, reduce(jnp.add, (jnp.log(reduce(jnp.multiply, each)) for each in groups))
 
 
-def _largest_inverted() -> int:
-    return _LARGEST_INVERTED_IN_A_KERNEL if fusing() else _LARGEST_SWEPT
+@contextmanager
+def wide_sweeps(on: bool) -> Iterator[None]:
+    """For a loop that is sure to be one kernel, where a sweep beats LAPACK for longer."""
+    token = _largest_inverted.set(_LARGEST_SWEPT_IN_A_KERNEL if on else _LARGEST_SWEPT)
+    try:
+        yield
+    finally:
+        _largest_inverted.reset(token)
 
 
 @jax.custom_jvp
@@ -250,7 +261,7 @@ def inverse_logdet(matrix: Matrix) -> tuple[Matrix, Scalar]:
     if in_simd() and size <= MOST_COLUMNS_IN_SIMD:
         return _by_factors(matrix)
     # In float32 the product of a pass's pivots could underflow.
-    if size <= _largest_inverted() and matrix.dtype == jnp.float64:
+    if size <= _largest_inverted.get() and matrix.dtype == jnp.float64:
         return _sweep_few(matrix) if size <= _PIVOTS_PER_PASS else _sweep(matrix)
     root = jnp.linalg.cholesky(matrix)
     inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(size, dtype=matrix.dtype))
@@ -278,7 +289,7 @@ def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
 
 @jax.custom_jvp
 def _logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
-    if len(matrix) > _largest_inverted():
+    if len(matrix) > _largest_inverted.get():
         root = jnp.linalg.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(root, x, lower=True)
         return 2 * jnp.log(diagonal(root)).sum(), inner(whitened, whitened)

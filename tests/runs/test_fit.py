@@ -138,9 +138,40 @@ def test_simulations_are_seeded_and_have_the_forecast_covariance(fit):
     )
 
 
-def test_a_few_more_rows_compile_nothing(fit, monkeypatch):
+@pytest.mark.parametrize("rows", [300, 1859])
+def test_another_length_compiles_nothing(fit, rows, monkeypatch):
+    def use(fit):
+        return fit.summary(), fit.forecast(1), fit.residuals, fit.covariance
+
+    use(fit)
     monkeypatch.setattr(Program, "_load_or_compile", lambda *args: pytest.fail("compiled again"))
-    assert mg.fit(fit.model, STOCKS.iloc[:1007].set_axis(["a", "b"], axis=1)).nobs == 1007
+    other = mg.fit(fit.model, STOCKS.iloc[-rows:].set_axis(["a", "b"], axis=1))
+    *_, residuals, covariance = use(other)
+    assert other.loglik == pytest.approx(plain.loglik(residuals.to_numpy(), covariance), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mgarchjax.errors.InferenceWarning")
+@pytest.mark.parametrize("missing", [None, "skip"])
+def test_a_wide_panel_shares_the_margins_programs_and_has_its_own_likelihood(missing, monkeypatch):
+    returns = np.random.default_rng(0).standard_normal((200, 67))
+    returns += returns[:, :1]
+    returns[5, 1] = np.nan if missing else 0
+    mg.fit(mg.DCC(), returns[:, :2], missing=missing).stderr()
+    compile_it, compiled = Program._load_or_compile, []
+
+    def counting(program, key, *rest):
+        compiled.append(key.static[0])
+        return compile_it(program, key, *rest)
+
+    monkeypatch.setattr(Program, "_load_or_compile", counting)
+    wide = mg.fit(mg.DCC(), returns, missing=missing)
+    assert compiled
+    assert not any(isinstance(each, mg.GARCH) for each in compiled)
+    assert np.isfinite(wide.stderr()["mu[y1]"])
+    if not missing:
+        expected = plain.loglik(wide.residuals.to_numpy(), wide.covariance)
+        assert wide.loglik == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_one_way_spillover_is_recovered_in_its_direction():

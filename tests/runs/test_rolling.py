@@ -109,6 +109,16 @@ def test_standard_errors_are_those_of_standalone_fits(dollar, unbroken):
         _ = unbroken.stderr
 
 
+@pytest.mark.filterwarnings("ignore::mgarchjax.errors.InferenceWarning")
+def test_windows_on_different_bounds_each_get_their_own_standard_errors():
+    pound = mg.datasets.load("ecb_fx")["GBP"].to_numpy()[1750:2790]
+    roll = mg.rolling(mg.GARCH(), pound, window=1000, stderr=True)
+    assert np.count_nonzero(np.diff(roll.status.str.contains("bound"))) > 2
+    for first in range(40):
+        alone = mg.fit(mg.GARCH(), pound[first : first + 1000])
+        assert_allclose(roll.stderr.iloc[first], alone.stderr(), rtol=1e-3)
+
+
 @pytest.mark.parametrize("row", [1000, 1030, 1064, 1148])
 def test_a_row_changes_no_forecast_for_itself_or_earlier(row, dcc):
     changed = PAIR.copy()
