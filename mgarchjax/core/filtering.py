@@ -55,7 +55,7 @@ def residuals_of(model: Model, theta: Params, sample: Sample) -> Rows:
     """The returns less their mean, but for any premium, which needs the states."""
     offsets = jnp.broadcast_to(regression_offsets(model, theta, sample.exog), sample.returns.shape)
     state = first_mean_state(model, sample)
-    return model.mean_model.residuals(theta, state, sample.returns, offsets)
+    return model.mean_model.residuals(theta, state, sample.returns, offsets, sample.weights)
 
 
 class Residuals(Transform):

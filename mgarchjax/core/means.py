@@ -5,11 +5,11 @@ import abc
 import jax.numpy as jnp
 from jax import lax
 
-from mgarchjax.core.sample import Rows
+from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.core.traits import State
 from mgarchjax.declarations.description import Description
 from mgarchjax.declarations.parameters import Parameter, Params
-from mgarchjax.numerics.linalg import Vector
+from mgarchjax.numerics.linalg import Scalar, Vector
 
 
 class Mean(Description):
@@ -41,16 +41,27 @@ class Mean(Description):
         """Whether `small` is a special case of this mean."""
         return self == small or not small.parameters(1)
 
-    def residuals(self, params: Params, state: State, returns: Rows, offsets: Rows) -> Rows:
+    def residuals(
+        self,
+        params: Params,
+        state: State,
+        returns: Rows,
+        offsets: Rows,
+        weights: Weights | None = None,
+    ) -> Rows:
+        """`weights` mark the padding, where a recursion that is not invertible could overflow."""
         if state is None:
             return returns - offsets - jnp.atleast_2d(self.predict(params, state))
 
-        def one_row(state: State, inputs: tuple[Vector, Vector]) -> tuple[State, Vector]:
-            row, offset = inputs
+        def one_row(
+            state: State, inputs: tuple[Vector, Vector, Scalar | None]
+        ) -> tuple[State, Vector]:
+            row, offset, weight = inputs
             shock = row - offset - self.predict(params, state)
+            shock = shock if weight is None else jnp.where(weight > 0, shock, 0)
             return self.step(state, row, shock), shock
 
-        return lax.scan(one_row, state, (returns, offsets))[1]
+        return lax.scan(one_row, state, (returns, offsets, weights))[1]
 
 
 class ZeroMean(Mean):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mgarchjax.core.means import ConstantMean, Mean
-from mgarchjax.core.sample import Rows
+from mgarchjax.core.sample import Rows, Weights
 from mgarchjax.core.traits import State
 from mgarchjax.declarations.description import check_count, option
 from mgarchjax.declarations.parameters import Parameter, Params
@@ -90,9 +90,16 @@ class LaggedMean(Mean):
             return None
         return (row, *state[0])[: self.p], (shock, *state[1])[: self.q]
 
-    def residuals(self, params: Params, state: State, returns: Rows, offsets: Rows) -> Rows:
+    def residuals(
+        self,
+        params: Params,
+        state: State,
+        returns: Rows,
+        offsets: Rows,
+        weights: Weights | None = None,
+    ) -> Rows:
         if self.q or not self.p:
-            return super().residuals(params, state, returns, offsets)
+            return super().residuals(params, state, returns, offsets, weights)
         # Without lagged shocks, no row has to wait for the one before.
         history = jnp.concatenate([jnp.stack(state[0][::-1]), returns])
         residuals = returns - offsets - params["mu"]

@@ -117,6 +117,15 @@ def test_the_search_has_the_scores_of_plain_autodiff_whatever_the_padding(model,
     np.testing.assert_allclose(found.information, scores.T @ scores, rtol=1e-9)
 
 
+def test_a_mean_that_is_not_invertible_does_not_overflow_in_the_padding():
+    model, returns = mg.GARCH(mean=mg.VARMA(0, 1)), np.resize(RETURNS[:, :1], (4096, 1))
+    theta = ordinary_point(model, returns[:20])
+    theta["theta1"] = np.full((1, 1), 1.3)
+    found = searched(model, ravel_pytree(theta)[0], returns, np.array(20), np.array(False))
+    assert -found.value == pytest.approx(compiled_loglik(model, theta, returns[:20]), rel=1e-12)
+    assert np.isfinite(found.gradient).all()
+
+
 def compiled_loglik(model, theta, returns):
     return float(mg.loglik(model, theta, returns))
 
