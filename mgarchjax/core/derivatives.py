@@ -170,11 +170,11 @@ class Forward(NamedTuple):
         )
         return forward, (shocks, shock_changes if shocks_move(model, sample) else None)
 
-    def with_change(
-        self, method: Callable[..., PyTree], carried: PyTree, shock: Observation, change: PyTree
-    ) -> tuple[PyTree, PyTree]:
-        def moved(params: Params, state: State, moving: PyTree) -> PyTree:
-            return method(self.model, params, state, shock if moving is None else moving)
+    def stepped(self, carried: PyTree, shock: Observation, change: PyTree) -> tuple[State, State]:
+        """A state and its changes, one row on."""
+
+        def moved(params: Params, state: State, moving: PyTree) -> State:
+            return one_row.step(self.model, params, state, shock if moving is None else moving)
 
         state, state_change = carried
         value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
@@ -221,7 +221,7 @@ def _in_one_pass(
     """Take a state and its changes through one block, and sum the densities and the scores."""
 
     def of_step(carried: PyTree, row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
-        later = forward.with_change(one_row.step, carried, *row[:2])
+        later = forward.stepped(carried, *row[:2])
         return filtering.keep_if(row[2] > 0, later, carried), carried
 
     def of_density(
@@ -242,7 +242,7 @@ def _in_two_passes(
 
     def of_step(state_change: State, row: tuple[PyTree, ...]) -> tuple[State, Vector]:
         state, shock, change, *slopes = row
-        later_change = forward.with_change(one_row.step, (state, state_change), shock, change)[1]
+        later_change = forward.stepped((state, state_change), shock, change)[1]
         return later_change, forward.score(state_change, *slopes)
 
     recursion = _recursion(forward.model, forward.params, forward.start[0])

@@ -1,6 +1,7 @@
 """Run any model over a sample: its residuals, its states and its likelihood."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import equinox as eqx
@@ -29,6 +30,8 @@ from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics import linalg
 from mgarchjax.numerics.linalg import Scalar, Vector
+from mgarchjax.runtime.blocks import read_at
+from mgarchjax.runtime.fusion import fusing
 from mgarchjax.runtime.lanes import batched
 
 #: The key in `params` of the regressors that steps read, for every row and for one more.
@@ -187,12 +190,20 @@ def state_after(
 
 
 def last_state(model: Model, params: Params, residuals: Rows, weights: Weights) -> State:
+    seen = trait(model, Observing).observations(params, residuals, weights)
+    first = first_state(model, params)
     if residuals.shape[1] > _MOST_ASSETS_STEPPED and BY_ROW not in params:
-        seen = trait(model, Observing).observations(params, residuals, weights)
-        state = state_after(model, params, first_state(model, params), seen, weights)
+        state = state_after(model, params, first, seen, weights)
         if state is not None:
             return state
-    return scan_states(model, params, residuals, weights)[0]
+    if batched() or not fusing():
+        return scan_states(model, params, residuals, weights)[0]
+    # Nothing differentiates a kernel, so its loop may stop at the padding.
+    params, rows = with_regressors(params, seen)
+    step = partial(one_row.step, model, params)
+    return lax.fori_loop(
+        0, (weights > 0).sum(), lambda at, now: step(now, read_at(rows, at)), first
+    )
 
 
 def scan_states(

@@ -26,8 +26,9 @@ from mgarchjax.core.derivatives import (
     density_and_slopes,
     shocks_move,
 )
+from mgarchjax.core.means import MEANS
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import Observation, State
+from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, matmul, outer, vecmat
 from mgarchjax.runtime.blocks import read_at, rows_last, write_at
@@ -36,18 +37,34 @@ from mgarchjax.runtime.segments import Segments
 from mgarchjax.runtime.simd import side_by_side
 
 
+def returns_by_place(model: Model, sample: Sample) -> Array | None:
+    """If each shock is its return less one mean, these spare every evaluation a gather."""
+    varying = sample.exog.shape[1] or trait(model, InMean).has_premium or adopts(model, Observing)
+    if varying or model.mean_model not in MEANS.values():
+        return None
+    return Segments.of(sample.real_rows, len(sample.weights)).by_place(sample.returns)
+
+
 def loglik_and_scores(
-    model: Model, prepare: Preparation, sample: Sample, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None = None
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode, for a model that `keeps_constant_share`: the log-likelihood, the sum of the
-    scores, and that of their outer products.
+    scores, and that of their outer products. `returns` are from `returns_by_place`.
     """
     forward, rows = Forward.at(model, prepare, sample, point)
     segments, first = Segments.of(sample.real_rows, len(sample.weights)), forward.start[0]
 
+    def row_at(place: Array) -> PyTree:
+        if returns is None:
+            return segments.row(rows, place)
+        mean, change = segments.alike(
+            (jnp.atleast_1d(model.mean_model.predict(forward.params, None)), _first_row(rows[1]))
+        )
+        return read_at(returns, place) - mean, change
+
     @jax.jit
     def step(carried: PyTree, row: PyTree) -> PyTree:
-        return side_by_side(partial(forward.with_change, one_row.step), carried, *row)
+        return side_by_side(forward.stepped, carried, *row)
 
     def share_kept(params: Params) -> Array:
         any_step = partial(one_row.step, model, params, row=_first_row(rows[0]))
@@ -67,12 +84,11 @@ def loglik_and_scores(
         return add_trees(sums, (jnp.where(real, density, 0), score, products))
 
     def onward(place: Array, before: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        row = segments.row(rows, place)
+        row = row_at(place)
         return side_by_side(add_row, *before, row, segments.is_real(place)), step(before[1], row)
 
     ends = segments.along(
-        lambda place, carried: step(carried, segments.row(rows, place)),
-        segments.zeros(forward.start),
+        lambda place, carried: step(carried, row_at(place)), segments.zeros(forward.start)
     )
     starts = segments.chained(carry_over, forward.start, ends)[1]
     zeros = segments.zeros((forward.constant, point, outer(point)))

@@ -58,6 +58,7 @@ class Spans(NamedTuple):
 
 def degeneracies(values: np.ndarray, spans: Spans, gaussian: np.ndarray) -> list[Degeneracy]:
     """`gaussian` marks the columns whose variance is fitted under the normal distribution."""
+    values = np.asfortranarray(values)  # Sums down contiguous columns are several times faster.
     repeats = values[1:] == values[:-1]
     found: list[Degeneracy] = []
     for column in np.flatnonzero(repeats.sum(0) >= _FEWEST_SPELLS).tolist():

@@ -29,7 +29,7 @@ def _plain(value: object) -> object:
 
 
 def _values(description: "Description") -> tuple[object, ...]:
-    return tuple(getattr(description, name) for name in _field_names(type(description)))
+    return tuple(map(description.__getattribute__, _field_names(type(description))))
 
 
 @cache

@@ -85,7 +85,8 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
         if batch.chains.members.size:
             _stand_in_for_absent(plan, batch.chains.members, estimates)
     if type(plan.model).canonical is not Model.canonical:
-        theta = _canonical((plan.model, plan.dim, plan.regressors), estimates.theta)
+        static = (plan.model, plan.dim, plan.regressors)
+        theta = np.stack([_canonical(static, chain) for chain in estimates.theta])
         keeps_fixed = ((theta == plan.fixed) | np.isnan(plan.fixed)).all(-1, keepdims=True)
         estimates.theta = np.where(keeps_fixed, theta, estimates.theta)
     if trait(plan.model, Penalised).penalised:
@@ -117,5 +118,6 @@ def logliks(model: Model, batch: Batch, estimates: Estimates) -> np.ndarray:
 @Program
 def _canonical(static: tuple[Model, int, int], thetas: Array) -> Array:
     layout = layout_of(*static)
-    one = jax.vmap(lambda vector: layout.flatten(static[0].canonical(layout.unflatten(vector))))
-    return jax.vmap(one)(thetas)
+    return jax.vmap(lambda each: layout.flatten(static[0].canonical(layout.unflatten(each))))(
+        thetas
+    )

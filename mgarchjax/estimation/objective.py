@@ -83,7 +83,8 @@ def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Cal
     """The quickest way for a CPU to the gradient, with the `scores`' outer product or without."""
     rows, dim = sample.returns.shape
     if scores and _forward_in_segments(model, dim, size):
-        return segment_derivatives.loglik_and_scores
+        returns = None if batched() else segment_derivatives.returns_by_place(model, sample)
+        return partial(segment_derivatives.loglik_and_scores, returns=returns)
     if not scores and _reverse_in_segments(model, dim):
         return segment_derivatives.loglik_and_gradient
     # Where the recursions cost the most, blocks would only slow compilation.
@@ -122,8 +123,11 @@ def problem_of(
         # Some lane nearly always wants the information.
         forward_only = layout.size <= batched_derivatives.TANGENTS_AT_ONCE
 
+    # What these prepare serves every evaluation.
+    ways = {each: _along_rows(model, sample, layout.size, scores=each) for each in (True, False)}
+
     def differentiated(point: Vector, wanted: Array, *, scores: bool) -> PyTree:
-        along_rows = _along_rows(model, sample, layout.size, scores=scores)
+        along_rows = ways[scores]
         if not batched():
             return one_kernel(along_rows, model, prepare, sample, point)
         rows_at_once = (

@@ -8,12 +8,12 @@ import numpy as np
 
 from mgarchjax.declarations.description import check_count
 from mgarchjax.errors import DataError
-from mgarchjax.estimation.windows import CHAIN_LENGTH, Chains, pad_rows, padded_length
+from mgarchjax.estimation.windows import Chains, pad_rows, padded_length
 
 #: With more assets a run holds no covariances, and makes them again when they are needed.
 MOST_ASSETS_HELD = 50
-# A chain holds at most this many forecast rows, which bounds the memory of a long `step`.
-_MOST_ROWS_AHEAD = 1024
+# In a chain. The limit on its forecast rows bounds the memory of a long `step`.
+_MOST_WINDOWS, _MOST_ROWS_AHEAD = 64, 1024
 # Unrelated samples gain nothing from a long chain, and a short one shares them among the cores.
 _MOST_SAMPLES = 16
 _MOST_ROWS_IN_ALL = 2**16
@@ -103,7 +103,7 @@ class Schedule(Cuts):
 
     @property
     def chain_length(self) -> int:
-        return max(1, min(CHAIN_LENGTH, _MOST_ROWS_AHEAD // self.step))
+        return max(1, min(_MOST_WINDOWS, _MOST_ROWS_AHEAD // self.step))
 
     def forecast_bytes(self, dim: int, held: bool = True) -> int:
         return 8 * self.rows_ahead * (self.horizon * dim * (dim * held + 1) + dim)

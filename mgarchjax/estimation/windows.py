@@ -14,13 +14,12 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import State
+from mgarchjax.runtime.blocks import tabulating
 from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
 from mgarchjax.runtime.threads import parallel_map
 
-#: The most windows in a chain. A single fit is a chain of one.
-CHAIN_LENGTH = 64
 #: A single fit is padded to this many rows where that is cheap, so that lengths share a program.
 ROOMY_LENGTH = 4096
 # About this many arrays as large as a path of states are in memory during a filter.
@@ -116,15 +115,14 @@ class Batch(NamedTuple):
 
     @classmethod
     def of_sample(cls, returns: np.ndarray, exog: np.ndarray, length: int) -> "Batch":
-        counts = pad_rows(np.array([len(returns)]), CHAIN_LENGTH)[None]
-        members = np.zeros((1, CHAIN_LENGTH, 0), bool)
+        counts, members = np.array([[len(returns)]]), np.zeros((1, 1, 0), bool)
         chains = Chains(returns[None], exog[None], 0 * counts, counts, members)
         return cls(chains, 0, unrelated=True, elastic=True).lengthened(length)
 
     def lengthened(self, length: int) -> "Batch":
         if length <= self.length:
             return self
-        returns, exog = (pad_rows(each[0], length + CHAIN_LENGTH)[None] for each in self.chains[:2])
+        returns, exog = (pad_rows(each[0], length)[None] for each in self.chains[:2])
         return self._replace(chains=self.chains._replace(returns=returns, exog=exog), length=length)
 
     @property
@@ -136,31 +134,23 @@ class Batch(NamedTuple):
 SampleFunction = Callable[..., PyTree]
 # Given one chain, that chain's other arguments, a window's position and the carry: the next carry
 # and the window's results.
-WindowStep = Callable[[Chains, PyTree, Array, PyTree], tuple[PyTree, PyTree]]
+WindowStep = Callable[[Chains, PyTree, Array | int, PyTree], tuple[PyTree, PyTree]]
 
 
 def scan_windows(
     step: WindowStep, chains: Chains, arguments: PyTree, carry: PyTree = None
 ) -> PyTree:
     """Step along the windows of each chain, with the chains under `vmap`."""
-    # The step is needed once for its shapes and once to run, and `jit` traces it only once.
-    step = jax.jit(step)
 
     def one_chain(chain: Chains, arguments: PyTree) -> PyTree:
-        def one_window(window: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            carry, results = step(chain, arguments, window, state[0])
-            return carry, jax.tree.map(
-                lambda table, row: lax.dynamic_update_index_in_dim(table, row, window, 0),
-                state[1],
-                results,
-            )
-
-        first = jnp.zeros_like(used)
-        shapes = jax.eval_shape(step, chain, arguments, first, carry)[1]
-        tables = jax.tree.map(
-            lambda row: jnp.zeros((len(chain.counts), *row.shape), row.dtype), shapes
+        places = jnp.arange(len(chain.counts))
+        if len(places) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], step(chain, arguments, 0, carry)[1])
+        one_window, tables = tabulating(
+            lambda carry, place: step(chain, arguments, place, carry), carry, places
         )
-        return lax.fori_loop(first, used, one_window, (carry, tables))[1]
+        turns = lax.fori_loop(0, used, lambda at, state: one_window(*state, at), (carry, tables))
+        return turns[1]
 
     used = (chains.counts > 0).sum(1).max()
     return one_kernel(across_lanes, one_chain, chains, arguments)

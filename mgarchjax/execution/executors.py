@@ -20,11 +20,12 @@ Task = tuple[int, Chains]
 
 def run_chunk(job: Job, placement: Placement, chains: Chains) -> Arrays:
     """Any number of chains on the current device, a batch at a time."""
-    size = placement.chains
-    parts = [
-        job.run(placement.lanes, Chains(*(pad_rows(each[first:], size) for each in chains)))
-        for first in range(0, len(chains.counts), size)
-    ]
+    size, parts = placement.chains, []
+    for first in range(0, len(chains.counts), size):
+        batch = (each[first : first + size] for each in chains)
+        if placement.lanes.batched:
+            batch = (pad_rows(each, size) for each in batch)
+        parts.append(job.run(placement.lanes, Chains(*batch)))
     if len(parts) == 1:
         return parts[0]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -11,12 +11,14 @@ from mgarchjax.execution.jobs import Refits
 from mgarchjax.execution.ledger import Ledger
 from mgarchjax.runtime import devices
 
+# In bytes. Asking for the free memory would take a noticeable share of so small a run.
+_SURELY_FITS = 2**20
+
 
 def check_room(job: Refits) -> None:
     schedule, plan, held = job.cuts, job.plan, job.holds_covariances
     size = schedule.refits * (schedule.forecast_bytes(plan.dim, held) + 3 * 8 * plan.layout.size)
-    free = devices.free_host_memory()
-    if size > free:
+    if size > _SURELY_FITS and size > (free := devices.free_host_memory()):
         what = f"{plan.dim:,} × {plan.dim:,} covariances" if held else f"{plan.dim:,} assets"
         most = max(int(schedule.targets * free / size), 1)
         raise DataError(

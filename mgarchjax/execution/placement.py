@@ -28,6 +28,8 @@ _MOST_CHAINS = 256
 _MOST_CHAINS_ON_A_CORE = 32
 # Windows × rows × columns. Below this, two cores finish before a GPU's launches would.
 _LEAST_WORK = 5e6
+# Windows × rows × columns × parameters: some ten milliseconds of a core.
+_LIGHT_WORK = 2**21
 
 
 class Placement(NamedTuple):
@@ -56,16 +58,25 @@ def place(job: Job, windows: int) -> Placement:
     usable = [chosen] if chosen in usable else usable
 
     most = job.lanes or (_MOST_LANES if on_gpu else 1)
-    if most == 1:
-        return Placement(usable, Lanes(), 1, on_gpu)
-    memory = int(_SHARE * min(map(devices.memory_of, usable)))
     workers = len(usable) if on_gpu else max(core_count(), len(usable))
     share = max(-(-windows // (job.cuts.chain_length * workers)), 1)
+    if most == 1:
+        batches = -(-share // _light_chains(job))
+        return Placement(usable, Lanes(), -(-share // batches), on_gpu)
+    memory = int(_SHARE * min(map(devices.memory_of, usable)))
     # A power of two, so that a longer sample seldom needs new programs.
     chains = min(1 << (share - 1).bit_length(), _MOST_CHAINS if on_gpu else _MOST_CHAINS_ON_A_CORE)
     while chains > 1 and chains * _chain_bytes(job) > memory:
         chains //= 2
     return Placement(usable, Lanes(int(most), memory), chains, on_gpu)
+
+
+def _light_chains(job: Job) -> int:
+    """How many chains to take in turn as one batch, as Python's part would rival that of one."""
+    plan, cuts = job.plan, job.cuts
+    work = cuts.chain_length * cuts.length * plan.dim * max(plan.layout.size, 1)
+    chains = min(max(_LIGHT_WORK // work, 1), _MOST_CHAINS_ON_A_CORE)
+    return chains if plan.solver is minimise else 1
 
 
 def _chain_bytes(job: Job) -> int:

@@ -70,7 +70,7 @@ class Blocks(NamedTuple):
         if self.number == 1:
             return lax.scan(step, carry, blocks, reverse=reverse)
         used = lax.div(rows + (self.width - 1), self.width)
-        one_turn, tables = _tabulating(step, carry, blocks, self.number)
+        one_turn, tables = tabulating(step, carry, blocks)
         return lax.fori_loop(
             0,
             used,
@@ -85,7 +85,7 @@ class Blocks(NamedTuple):
         if self.unroll == 1:
             return lax.scan(step, carry, rows, reverse=reverse)
         # The scan's own `unroll` joins the results of a turn, which costs as much as it saves.
-        one_row, tables = _tabulating(step, carry, rows, self.width)
+        one_row, tables = tabulating(step, carry, rows)
 
         def one_turn(turn: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             for offset in range(self.unroll):
@@ -114,12 +114,12 @@ class Blocks(NamedTuple):
         )
 
 
-def _tabulating(
-    step: Callable[..., PyTree], carry: PyTree, items: PyTree, length: int
+def tabulating(
+    step: Callable[..., PyTree], carry: PyTree, items: PyTree
 ) -> tuple[Callable[[PyTree, PyTree, Array], PyTree], PyTree]:
     """A scan's `step` as a function of a place, which writes into tables; and the empty tables."""
     # The step is needed for its shapes and to run, and `jit` traces it only once.
-    step = jax.jit(step)
+    step, length = jax.jit(step), len(jax.tree.leaves(items)[0])
 
     @jax.jit
     def at_place(carry: PyTree, tables: PyTree, place: Array) -> tuple[PyTree, PyTree]:

@@ -1,5 +1,6 @@
 """Compile functions once for each shape, in float64, whatever the caller's JAX settings."""
 
+import gc
 import os
 import threading
 import weakref
@@ -106,6 +107,18 @@ def _in_turn() -> Iterator[None]:
             _tracing.release()
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """For a trace, whose many new objects would have Python search the whole heap for cycles."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _make_room(newest: _Kept) -> None:
     """Let go of the programs that have been idle longest. One that is running lives to its end."""
     with _bookkeeping:
@@ -189,6 +202,7 @@ class Program:
         del bound.__wrapped__
         with (
             _in_turn(),
+            _without_collection(),
             fusion.allow_fusing(fuse),
             standard_settings(),
             revisions.own_traces(static),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from mgarchjax.runtime.blocks import read_at, rows_last
+from mgarchjax.runtime.blocks import read_at, rows_last, write_at
 
 # With fewer, LLVM unrolls each loop over the segments and no longer vectorises it.
 _COUNT = 64
@@ -34,6 +34,11 @@ class Segments(NamedTuple):
         taken = partial(jnp.take, indices=self._positions(place), axis=0, mode="clip")
         return jax.tree.map(lambda leaf: rows_last(taken(leaf)), values)
 
+    def by_place(self, values: PyTree) -> PyTree:
+        """`row` at every place, in `tables`."""
+        empty = self.tables(jax.tree.map(lambda leaf: leaf[0], values))
+        return self.along(lambda at, tables: write_at(tables, self.row(values, at), at), empty)
+
     def is_real(self, place: Array) -> Array:
         return self._positions(place) < self.rows
 
@@ -45,6 +50,11 @@ class Segments(NamedTuple):
         return lax.fori_loop(
             0, self.depth, lambda turn, carry: step(last - turn if reverse else turn, carry), carry
         )
+
+    @staticmethod
+    def alike(values: PyTree) -> PyTree:
+        """The same values in each segment."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, _COUNT)), values)
 
     @staticmethod
     def zeros(like: PyTree) -> PyTree:
