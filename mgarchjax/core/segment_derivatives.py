@@ -45,29 +45,31 @@ def returns_by_place(model: Model, sample: Sample) -> Array | None:
     return Segments.of(sample.real_rows, len(sample.weights)).by_place(sample.returns)
 
 
+def _less_mean(model: Model, params: Params, returns: Array, place: Array) -> Array:
+    return read_at(returns, place) - jnp.reshape(model.mean_model.predict(params, None), (-1, 1))
+
+
 def loglik_and_scores(
-    model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None = None
+    model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None
 ) -> tuple[Scalar, Vector, Matrix]:
     """Forward mode, for a model that `keeps_constant_share`: the log-likelihood, the sum of the
     scores, and that of their outer products. `returns` are from `returns_by_place`.
     """
     forward, rows = Forward.at(model, prepare, sample, point)
     segments, first = Segments.of(sample.real_rows, len(sample.weights)), forward.start[0]
+    any_row = _first_row(rows)
 
     def row_at(place: Array) -> PyTree:
         if returns is None:
             return segments.row(rows, place)
-        mean, change = segments.alike(
-            (jnp.atleast_1d(model.mean_model.predict(forward.params, None)), _first_row(rows[1]))
-        )
-        return read_at(returns, place) - mean, change
+        return _less_mean(model, forward.params, returns, place), segments.alike(any_row[1])
 
     @jax.jit
     def step(carried: PyTree, row: PyTree) -> PyTree:
         return side_by_side(forward.stepped, carried, *row)
 
     def share_kept(params: Params) -> Array:
-        any_step = partial(one_row.step, model, params, row=_first_row(rows[0]))
+        any_step = partial(one_row.step, model, params, row=any_row[0])
         (share,) = jax.jvp(any_step, (first,), (jax.tree.map(jnp.ones_like, first),))[1]
         return share ** segments.depth.astype(share.dtype)
 
@@ -97,7 +99,7 @@ def loglik_and_scores(
 
 
 def loglik_and_gradient(
-    model: Model, prepare: Preparation, sample: Sample, point: Vector
+    model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None
 ) -> tuple[Scalar, Vector]:
     """Reverse mode, for a model that has an `affine_size`. The likelihood's slopes in the states
     follow the transposed recursion, so they too take one pass from zero and one from their starts.
@@ -108,6 +110,10 @@ def loglik_and_gradient(
     segments, any_row = Segments.of(sample.real_rows, len(sample.weights)), _first_row(shocks)
     step, moving = partial(one_row.step, model), shocks_move(model, sample)
     any_step = partial(step, params, row=any_row)
+    if returns is None:
+        row_at = partial(read_at, segments.by_place(shocks))
+    else:
+        row_at = partial(_less_mean, model, params, returns)
     power = _power_of_slope(any_step, first, segments.depth)
     # XLA would go on adding the zero slopes of those that are not read.
     read = leaves_read_by(partial(one_row.log_density, model), params, first, any_row)
@@ -120,7 +126,7 @@ def loglik_and_gradient(
         )
         return add_trees(sums, summed), tuple(kept)
 
-    def of_step(sums: Params, later: State, state: State, row: PyTree, shock: PyTree) -> PyTree:
+    def of_step(sums: Params, later: State, row: PyTree, state: State, shock: PyTree) -> PyTree:
         indirect, more = jax.vjp(lambda params, row: step(params, state, row), params, row)[1](
             later
         )
@@ -134,21 +140,20 @@ def loglik_and_gradient(
     )
 
     def onward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        (sums, state, tables), row = carry, segments.row(shocks, place)
+        (sums, state, tables), row = carry, row_at(place)
         sums, kept = side_by_side(of_density, sums, state, row, segments.is_real(place))
-        return sums, steps(state, row), write_at(tables, (row, kept), place)
+        return sums, steps(state, row), write_at(tables, kept, place)
 
-    ends = segments.along(
-        lambda place, state: steps(state, segments.row(shocks, place)), segments.zeros(first)
-    )
+    ends = segments.along(lambda place, state: steps(state, row_at(place)), segments.zeros(first))
     starts = _chained(segments, rows_last(power), first, ends)[1]
     zeros = segments.zeros((constant, list(compress(jax.tree.leaves(params), read))))
-    tables = segments.tables((any_row, (first, first, any_row if moving else None)))
-    sums, _, (rows, (states, owns, shock_slopes)) = segments.along(onward, (zeros, starts, tables))
+    tables = segments.tables((first, first, any_row if moving else None))
+    sums, _, (states, owns, shock_slopes) = segments.along(onward, (zeros, starts, tables))
 
     def backward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         sums, later, slopes = carry
-        sums, shock = side_by_side(of_step, sums, later, *read_at((states, rows, slopes), place))
+        tabled = read_at((states, slopes), place)
+        sums, shock = side_by_side(of_step, sums, later, row_at(place), *tabled)
         return sums, steps_back(later, read_at(owns, place)), write_at(slopes, shock, place)
 
     ends = segments.along(

@@ -82,11 +82,11 @@ def _reverse_in_segments(model: Model, dim: int) -> bool:
 def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Callable[..., PyTree]:
     """The quickest way for a CPU to the gradient, with the `scores`' outer product or without."""
     rows, dim = sample.returns.shape
-    if scores and _forward_in_segments(model, dim, size):
+    if _forward_in_segments(model, dim, size) if scores else _reverse_in_segments(model, dim):
         returns = None if batched() else segment_derivatives.returns_by_place(model, sample)
-        return partial(segment_derivatives.loglik_and_scores, returns=returns)
-    if not scores and _reverse_in_segments(model, dim):
-        return segment_derivatives.loglik_and_gradient
+        if scores:
+            return partial(segment_derivatives.loglik_and_scores, returns=returns)
+        return partial(segment_derivatives.loglik_and_gradient, returns=returns)
     # Where the recursions cost the most, blocks would only slow compilation.
     cheap = size <= MOST_FORWARD if scores else _keeps_constant_share(model)
     blocks = Blocks.of(rows, dim) if dim == 1 or cheap else Blocks.of_one_row(rows)
