@@ -40,7 +40,8 @@ def before_the_rows(
             for leaf in jax.tree.leaves((params, first))
         ):
             raise ModelError(f"The state and moments of {model!r} must be floats, not integers.")
-        constant = jnp.asarray(one_row.log_constant(model, params, residuals.shape[1]), point.dtype)
+        constant = one_row.log_constant(model, params, residuals.shape[1])
+        constant = jnp.asarray(constant, residuals.dtype)
         seen = trait(model, Observing).observations(params, residuals, sample.weights)
         params, rows = filtering.with_regressors(params, seen)
         return params, first, rows, constant

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,10 @@ class LinearInState(abc.ABC):
     def holds_for(model: object) -> bool:
         # A user's subclass may have changed the step.
         return isinstance(model, LinearInState) and type(model).__module__.startswith("mgarchjax.")
+
+
+def keeps_constant_share(model: object) -> bool:
+    return LinearInState.holds_for(model) and cast(LinearInState, model).keeps_constant_share
 
 
 def affine_states(

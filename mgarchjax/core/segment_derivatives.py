@@ -26,6 +26,7 @@ from mgarchjax.core.derivatives import (
     density_and_slopes,
     shocks_move,
 )
+from mgarchjax.core.linear import keeps_constant_share
 from mgarchjax.core.means import MEANS
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
@@ -70,8 +71,7 @@ def loglik_and_scores(
 
     def share_kept(params: Params) -> Array:
         any_step = partial(one_row.step, model, params, row=any_row[0])
-        (share,) = jax.jvp(any_step, (first,), (jax.tree.map(jnp.ones_like, first),))[1]
-        return share ** segments.depth.astype(share.dtype)
+        return _share_kept(any_step, first, segments.depth)
 
     share, linear = jax.linearize(share_kept, forward.params)
     share_change = jax.vmap(linear)(forward.params_change)
@@ -101,30 +101,49 @@ def loglik_and_scores(
 def loglik_and_gradient(
     model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None
 ) -> tuple[Scalar, Vector]:
-    """Reverse mode, for a model that has an `affine_size`. The likelihood's slopes in the states
-    follow the transposed recursion, so they too take one pass from zero and one from their starts.
+    """Reverse mode, for a model that has an `affine_size`."""
+    return _reverse(model, prepare, sample, point, returns, shocks_move(model, sample), False)
+
+
+def row_logliks_and_gradient(
+    model: Model, prepare: Preparation, sample: Sample, point: PyTree
+) -> tuple[Vector, PyTree]:
+    """The same for a `point` that may move the data too. Forward mode can differentiate it."""
+    return _reverse(model, prepare, sample, point, None, True, True)
+
+
+def _reverse(
+    model: Model,
+    prepare: Preparation,
+    sample: Sample,
+    point: PyTree,
+    returns: Array | None,
+    moving: bool,
+    by_row: bool,
+) -> tuple[Array, PyTree]:
+    """The likelihood's slopes in the states follow the transposed recursion, so they too take one
+    pass from zero and one from their starts.
     """
     (params, first, shocks, constant), pull_back = jax.vjp(
         before_the_rows(model, prepare, sample), point
     )
     segments, any_row = Segments.of(sample.real_rows, len(sample.weights)), _first_row(shocks)
-    step, moving = partial(one_row.step, model), shocks_move(model, sample)
+    step = partial(one_row.step, model)
     any_step = partial(step, params, row=any_row)
     if returns is None:
         row_at = partial(read_at, segments.by_place(shocks))
     else:
         row_at = partial(_less_mean, model, params, returns)
-    power = _power_of_slope(any_step, first, segments.depth)
+    chained = _chaining(model, segments, any_step, first)
     # XLA would go on adding the zero slopes of those that are not read.
     read = leaves_read_by(partial(one_row.log_density, model), params, first, any_row)
 
     def of_density(sums: PyTree, state: State, row: Observation, real: Array) -> PyTree:
         density, (direct, own, shock) = density_and_slopes(model, params, state, row, 1.0)
         summed = density, list(compress(jax.tree.leaves(direct), read))
-        summed, *kept = jax.tree.map(
-            lambda leaf: jnp.where(real, leaf, 0), (summed, state, own, shock if moving else None)
-        )
-        return add_trees(sums, summed), tuple(kept)
+        kept = state, own, shock if moving else None, density if by_row else None
+        summed, kept = jax.tree.map(lambda leaf: jnp.where(real, leaf, 0), (summed, kept))
+        return add_trees(sums, summed), kept
 
     def of_step(sums: Params, later: State, row: PyTree, state: State, shock: PyTree) -> PyTree:
         indirect, more = jax.vjp(lambda params, row: step(params, state, row), params, row)[1](
@@ -145,10 +164,14 @@ def loglik_and_gradient(
         return sums, steps(state, row), write_at(tables, kept, place)
 
     ends = segments.along(lambda place, state: steps(state, row_at(place)), segments.zeros(first))
-    starts = _chained(segments, rows_last(power), first, ends)[1]
+    starts = chained(first, ends, False)[1]
     zeros = segments.zeros((constant, list(compress(jax.tree.leaves(params), read))))
-    tables = segments.tables((first, first, any_row if moving else None))
-    sums, _, (states, owns, shock_slopes) = segments.along(onward, (zeros, starts, tables))
+    tables = segments.tables(
+        (first, first, any_row if moving else None, constant if by_row else None)
+    )
+    sums, _, (states, owns, shock_slopes, densities) = segments.along(
+        onward, (zeros, starts, tables)
+    )
 
     def backward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         sums, later, slopes = carry
@@ -159,7 +182,7 @@ def loglik_and_gradient(
     ends = segments.along(
         lambda place, later: steps_back(later, read_at(owns, place)), segments.zeros(first), True
     )
-    first_slope, laters = _chained(segments, power, jax.tree.map(jnp.zeros_like, first), ends, True)
+    first_slope, laters = chained(jax.tree.map(jnp.zeros_like, first), ends, True)
     carry = segments.zeros(params), laters, shock_slopes
     indirect, _, shock_slopes = segments.along(backward, carry, reverse=True)
 
@@ -169,8 +192,10 @@ def loglik_and_gradient(
     shock_slopes = (
         segments.end_to_end(shock_slopes) if moving else jax.tree.map(jnp.zeros_like, shocks)
     )
-    count = segments.rows.astype(point.dtype)
+    count = segments.rows.astype(constant.dtype)
     slopes = jax.tree.unflatten(structure, leaves), first_slope, shock_slopes, count
+    if by_row:
+        return segments.end_to_end(densities) + sample.weights * constant, pull_back(slopes)[0]
     return total + count * constant, pull_back(slopes)[0]
 
 
@@ -195,11 +220,24 @@ def _power_of_slope(step: Callable[[State], State], state: State, exponent: Arra
     return lax.while_loop(lambda carry: carry[2] > 0, halve, (identity, slope, exponent))[0]
 
 
-def _chained(
-    segments: Segments, matrix: Matrix, first: State, ends: State, reverse: bool = False
-) -> tuple[State, State]:
-    """`Segments.chained`, where a start's entries times `matrix` carry over."""
-    flat, unflatten = ravel_pytree(first)
-    flat_ends = jax.vmap(lambda end: ravel_pytree(end)[0], -1, -1)(ends)
-    last, starts = segments.chained(lambda start: vecmat(start, matrix), flat, flat_ends, reverse)
-    return unflatten(last), jax.vmap(unflatten, -1, -1)(starts)
+def _chaining(
+    model: Model, segments: Segments, step: Callable[[State], State], state: State
+) -> Callable[[State, State, bool], tuple[State, State]]:
+    """`Segments.chained` for the states, and in reverse for the slopes in them."""
+    if keeps_constant_share(model):
+        share = _share_kept(step, state, segments.depth)
+        return partial(segments.chained, lambda start: (share * start[0],))
+    power = _power_of_slope(step, state, segments.depth)
+
+    def chained(first: State, ends: State, reverse: bool) -> tuple[State, State]:
+        matrix, (flat, unflatten) = power if reverse else rows_last(power), ravel_pytree(first)
+        ends = jax.vmap(lambda end: ravel_pytree(end)[0], -1, -1)(ends)
+        last, starts = segments.chained(lambda start: vecmat(start, matrix), flat, ends, reverse)
+        return unflatten(last), jax.vmap(unflatten, -1, -1)(starts)
+
+    return chained
+
+
+def _share_kept(step: Callable[[State], State], state: State, steps: Array) -> Array:
+    (share,) = jax.jvp(step, (state,), (jax.tree.map(jnp.ones_like, state),))[1]
+    return share ** steps.astype(share.dtype)

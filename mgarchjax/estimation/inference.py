@@ -1,5 +1,6 @@
 """The covariance of the estimates, from the estimating equations of every stage."""
 
+import contextlib
 from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
@@ -118,7 +119,9 @@ class Inference:
         all_units = self._units[windows]
         normals = self._normals(self._binding[windows][0], all_units[0])
         on_bound, flat = np.zeros((2, *all_units.shape), bool)
-        bases, jacobians, terms = [], [], []
+        bases, jacobians, filled = [], [], 0
+        length = self._blocks[0].terms.shape[1] if self._blocks else 0
+        rows = np.empty((len(all_units), sum(len(each.slots) for each in self._blocks), length))
         for block in (each.at(windows) for each in self._blocks):
             slots, units = block.slots, all_units[:, block.slots]
             jacobian = block.jacobian * units[..., None] * all_units[:, None]
@@ -126,31 +129,27 @@ class Inference:
                 jacobian[..., slots] = -(block.terms.mT @ block.terms) * _outer(units)
             curvature = -jacobian[..., slots]
             basis, on_bound[:, slots], flat[:, slots] = self._directions(block, curvature, normals)
-            scaled = basis.mT * units[:, None]
-            scores = scaled @ block.terms.mT
+            scaled, first, filled = basis.mT * units[:, None], filled, filled + basis.shape[-1]
+            scores = np.matmul(scaled, block.terms.mT, out=rows[:, first:filled])
             if kind == "hessian" and block.is_score:
-                scores = _with_outer_product(scores.mT, basis.mT @ curvature @ basis).mT
+                scores[:] = _with_outer_product(scores.mT, basis.mT @ curvature @ basis).mT
             if (kind == "robust" or len(self._blocks) > 1) and block.via_targets.any():
                 scores += scaled @ block.via_targets.mT
             scores[~scaled.any(2)] = 0
             bases.append(np.zeros((*all_units.shape, basis.shape[-1])))
             bases[-1][:, slots] = basis
             jacobians.append(basis.mT @ np.nan_to_num(jacobian))
-            terms.append(scores)
 
         unfed = self._unfed[windows] & ~(on_bound | flat)
         rare = self._rare[windows] & ~(on_bound | flat) & (kind != "hessian")
         if not self._blocks:
             return Uncertainty(_outer(all_units) * np.nan, on_bound, flat, unfed, rare)
-        basis, rows = np.concatenate(bases, 2), np.concatenate(terms, 1)
+        basis, rows = np.concatenate(bases, 2), rows[:, :filled]
         reduced = np.concatenate(jacobians, 1) @ basis
         diagonal = np.arange(reduced.shape[1])
         reduced[:, diagonal, diagonal] += ~basis.any(1)
         basis *= all_units[..., None]
-        if rows.shape[2] > rows.shape[1]:
-            influence = basis @ np.linalg.inv(reduced) @ rows
-        else:
-            influence = basis @ np.linalg.solve(reduced, rows)
+        influence = basis @ np.linalg.solve(reduced, _condensed(rows))
         influence[on_bound | flat | unfed | rare | ~self._free] = np.nan
         return Uncertainty(influence @ influence.mT, on_bound, flat, unfed, rare)
 
@@ -194,6 +193,16 @@ def _outer(vectors: np.ndarray) -> np.ndarray:
 
 def _root_of_diagonal(matrices: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.abs(matrices.diagonal(0, 1, 2)), 1e-6))
+
+
+def _condensed(rows: np.ndarray) -> np.ndarray:
+    """For each window, a matrix with the same outer product, and with no more columns than rows."""
+    if rows.shape[2] > rows.shape[1]:
+        # The terms may be collinear or not finite, and then they stay as they are.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            products = rows @ rows.mT
+            return np.linalg.cholesky(products + np.finfo(float).tiny * np.eye(rows.shape[1]))
+    return rows
 
 
 def _null_space(normals: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from mgarchjax.core import batched_derivatives, derivatives, filtering, segment_derivatives
 from mgarchjax.core.contract import Model
 from mgarchjax.core.layouts import layout_of, rescaled
-from mgarchjax.core.linear import LinearInState
+from mgarchjax.core.linear import LinearInState, keeps_constant_share
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import Penalised, SearchHints, trait
 from mgarchjax.declarations.parameters import Params
@@ -62,18 +62,14 @@ def _prepared(
     return filtering.prepare(model, frame.theta(model, sample, point), sample, moments)
 
 
-def _keeps_constant_share(model: Model) -> bool:
-    return LinearInState.holds_for(model) and cast(LinearInState, model).keeps_constant_share
-
-
-def _forward_in_segments(model: Model, dim: int, size: int) -> bool:
+def forward_in_segments(model: Model, dim: int, size: int) -> bool:
     small = dim <= MOST_COLUMNS_IN_SIMD and size <= _MOST_FORWARD_IN_SEGMENTS
-    return small and fusing() and _keeps_constant_share(model)
+    return small and fusing() and keeps_constant_share(model)
 
 
 def _reverse_in_segments(model: Model, dim: int) -> bool:
     """Where a step only scales each entry, it is so cheap that blocks do as well."""
-    if not (fusing() and LinearInState.holds_for(model)) or _keeps_constant_share(model):
+    if not (fusing() and LinearInState.holds_for(model)) or keeps_constant_share(model):
         return False
     entries = cast(LinearInState, model).affine_size(dim)
     return entries is not None and entries <= _MOST_ENTRIES_IN_SEGMENTS
@@ -82,17 +78,17 @@ def _reverse_in_segments(model: Model, dim: int) -> bool:
 def _along_rows(model: Model, sample: Sample, size: int, *, scores: bool) -> Callable[..., PyTree]:
     """The quickest way for a CPU to the gradient, with the `scores`' outer product or without."""
     rows, dim = sample.returns.shape
-    if _forward_in_segments(model, dim, size) if scores else _reverse_in_segments(model, dim):
+    if forward_in_segments(model, dim, size) if scores else _reverse_in_segments(model, dim):
         returns = None if batched() else segment_derivatives.returns_by_place(model, sample)
         if scores:
             return partial(segment_derivatives.loglik_and_scores, returns=returns)
         return partial(segment_derivatives.loglik_and_gradient, returns=returns)
     # Where the recursions cost the most, blocks would only slow compilation.
-    cheap = size <= MOST_FORWARD if scores else _keeps_constant_share(model)
+    cheap = size <= MOST_FORWARD if scores else keeps_constant_share(model)
     blocks = Blocks.of(rows, dim) if dim == 1 or cheap else Blocks.of_one_row(rows)
     function = derivatives.loglik_and_scores if scores else derivatives.loglik_and_gradient
     # Such a step has no product of matrices, which would break up the kernel.
-    return wide_sweeps(fusing() and _keeps_constant_share(model))(partial(function, blocks=blocks))
+    return wide_sweeps(fusing() and keeps_constant_share(model))(partial(function, blocks=blocks))
 
 
 def problem_of(
@@ -118,7 +114,7 @@ def problem_of(
 
     prepare = partial(_prepared, model, sample, frame, moments)
     forward_only = dim > 1 and layout.size <= MOST_FORWARD
-    forward_only |= _forward_in_segments(model, dim, layout.size)
+    forward_only |= forward_in_segments(model, dim, layout.size)
     if batched():
         # Some lane nearly always wants the information.
         forward_only = layout.size <= batched_derivatives.TANGENTS_AT_ONCE

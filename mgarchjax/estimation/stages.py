@@ -82,28 +82,27 @@ class LikelihoodStage(Stage):
 
     def equations(self, plan: Plan, theta: np.ndarray, samples: Sample) -> list[Block]:
         static = (self.model, self.transform, plan.model if self.transform else None)
-        targeted = self.model.targeted_count(1 if self.columns else plan.dim) > 0
         is_score = not isinstance(self.model, Criterion)
 
-        def block(part: tuple[np.ndarray, int | None]) -> Block:
-            slots, column = part
-            data = samples
-            if column is not None:
-                exog = samples.exog[..., self.inputs.margin_exog(column, plan.regressors)]
-                data = samples._replace(returns=samples.returns[..., column, None], exog=exog)
+        def block(part: int) -> Block:
+            slots, data = self.slots(plan)[part], samples
+            if self.columns:
+                exog = samples.exog.take(self._exog_columns(plan.regressors)[part], -1)
+                returns = samples.returns[..., self.columns[part], None]
+                data = samples._replace(returns=returns, exog=exog)
             earlier = theta if self.transform else None
             (own, cross, via_weights), scores = score_derivatives(
                 static, theta[:, slots], earlier, data
             )
             jacobian = np.zeros((*own.shape[:2], theta.shape[1])) if cross is None else cross.copy()
             jacobian[..., slots] += own
-            via_targets = via_weights * samples.moment_weights[:, None] if targeted else 0.0
+            via_targets = (
+                0.0 if via_weights is None else via_weights * samples.moment_weights[:, None]
+            )
             via_targets = np.broadcast_to(via_targets, scores.shape)
             return Block(slots, jacobian, scores.mT, via_targets.mT, is_score)
 
-        return parallel_map(
-            block, list(zip(self.slots(plan), self.columns or (None,), strict=True))
-        )
+        return parallel_map(block, range(len(self.slots(plan))))
 
 
 @lru_cache(maxsize=512)

@@ -9,17 +9,19 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from mgarchjax.runtime import unstable
 from mgarchjax.runtime.fusion import computed_once
 
 if TYPE_CHECKING:
-    from jax.extend.core import ClosedJaxpr, JaxprEqn
+    from jax.extend.core import Jaxpr, JaxprEqn
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ELEMENTWISE = frozenset(
@@ -40,17 +42,39 @@ def in_simd() -> bool:
 
 
 def side_by_side(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """Map `function` over the last axis of every argument. Do not differentiate through this."""
-    leaves = jax.tree.leaves(args)
+    """Map `function` over the last axis of every argument. Only forward mode differentiates it."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
     token = _in_simd.set(True)
     try:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     finally:
         _in_simd.reset(token)
+    results = _mapped(closed.jaxpr, list(closed.consts), jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _mapped(jaxpr: "Jaxpr", constants: list[Array], leaves: list[Array]) -> list[Array]:
     width = leaves[0].shape[-1]
-    results = _evaluate(closed, [_Value(leaf, True) for leaf in leaves], width)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [each.spread(width) for each in results])
+    results = _evaluate(jaxpr, constants, [_Value(leaf, True) for leaf in leaves], width)
+    return [each.spread(width) for each in results]
+
+
+@partial(_mapped.defjvp, symbolic_zeros=True)
+def _mapped_jvp(jaxpr: "Jaxpr", primals: PyTree, tangents: PyTree) -> PyTree:
+    """Differentiate one lane and map that, since the mapped code has bit tricks and barriers."""
+    changes = jax.tree.map(lambda each: None if isinstance(each, SymbolicZero) else each, tangents)
+
+    def of_lane(leaves: list[Array], leaf_changes: list[Array | None]) -> PyTree:
+        return eqx.filter_jvp(
+            lambda constants, leaves: unstable.evaluate_jaxpr(jaxpr, constants, *leaves),
+            (primals[0], leaves),
+            (changes[0], leaf_changes),
+        )
+
+    results, moved = side_by_side(of_lane, primals[1], changes[1])
+    pairs = zip(results, moved, strict=True)
+    return results, [jnp.zeros_like(result) if own is None else own for result, own in pairs]
 
 
 class _Value(NamedTuple):
@@ -65,9 +89,10 @@ class _Value(NamedTuple):
         return self.array if self.batched else self.broadcast((*jnp.shape(self.array), width))
 
 
-def _evaluate(closed: "ClosedJaxpr", inputs: Sequence[_Value], width: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    constants = [_Value(each, False) for each in closed.consts]
+def _evaluate(
+    jaxpr: "Jaxpr", shared: Sequence[Array], inputs: Sequence[_Value], width: int
+) -> list[_Value]:
+    constants = [_Value(each, False) for each in shared]
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
     def read(atom: Any) -> _Value:
@@ -79,7 +104,8 @@ def _evaluate(closed: "ClosedJaxpr", inputs: Sequence[_Value], width: int) -> li
             arrays = unstable.apply_equation(equation, *(each.array for each in operands))
             results = [_Value(each, False) for each in arrays]
         elif name in _CALLS:
-            results = _evaluate(equation.params[_CALLS[name]], operands, width)
+            called = equation.params[_CALLS[name]]
+            results = _evaluate(called.jaxpr, called.consts, operands, width)
         else:
             results = [_Value(each, True) for each in _batched(equation, operands, width)]
         values.update(zip(equation.outvars, results, strict=True))

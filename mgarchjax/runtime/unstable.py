@@ -79,8 +79,8 @@ def count_kernels(compiled: Compiled) -> int:
     return (compiled.as_text() or "").count(" fusion(")
 
 
-def evaluate_jaxpr(jaxpr: "Jaxpr", constants: Sequence[Array]) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, constants)
+def evaluate_jaxpr(jaxpr: "Jaxpr", constants: Sequence[Array], *inputs: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
 
 def apply_equation(equation: "JaxprEqn", *arrays: Array) -> list[Array]:
