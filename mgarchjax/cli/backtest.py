@@ -237,7 +237,8 @@ def _compile(models: list[Model], data: Data, options: dict[str, Any]) -> float:
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MGARCHWarning)
-        parallel_map(first_window, models)
+        # The dearer models tend to come last, and would leave a core idle at the end.
+        parallel_map(first_window, models[::-1])
     return time.perf_counter() - began
 
 

@@ -75,7 +75,9 @@ class Peaks(NamedTuple):
         """Which local optima lie just uphill of a point, at the top of the parabola through it."""
         height = value - self.values
         predicted = ((point - self.points) * gradient).sum(1) / 2
-        return (height > 0) & (height < _MERGE) & (jnp.abs(predicted - height) < 0.3 * height)
+        near = (height > 0) & (height < _MERGE) & (jnp.abs(predicted - height) < 0.3 * height)
+        # Where a climb failed, another may well get further.
+        return near & (self.statuses <= Status.ABANDONED)
 
 
 def ranking(value: np.ndarray | Array, status: np.ndarray | Array) -> np.ndarray | Array:

@@ -134,7 +134,7 @@ class Batch(NamedTuple):
 SampleFunction = Callable[..., PyTree]
 # Given one chain, that chain's other arguments, a window's position and the carry: the next carry
 # and the window's results.
-WindowStep = Callable[[Chains, PyTree, Array | int, PyTree], tuple[PyTree, PyTree]]
+WindowStep = Callable[[Chains, PyTree, Array, PyTree], tuple[PyTree, PyTree]]
 
 
 def scan_windows(
@@ -145,11 +145,15 @@ def scan_windows(
     def one_chain(chain: Chains, arguments: PyTree) -> PyTree:
         places = jnp.arange(len(chain.counts))
         if len(places) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], step(chain, arguments, 0, carry)[1])
+            return jax.tree.map(
+                lambda leaf: leaf[None], step(chain, arguments, places[0], carry)[1]
+            )
         one_window, tables = tabulating(
             lambda carry, place: step(chain, arguments, place, carry), carry, places
         )
-        turns = lax.fori_loop(0, used, lambda at, state: one_window(*state, at), (carry, tables))
+        turns = lax.fori_loop(
+            0, used, lambda at, state: one_window(state[0], state[1], at), (carry, tables)
+        )
         return turns[1]
 
     used = (chains.counts > 0).sum(1).max()

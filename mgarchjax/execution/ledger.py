@@ -51,7 +51,7 @@ class Ledger:
         """Run `job` on the windows that are not done, and `record` each chunk as it finishes."""
         left = int(np.count_nonzero(~self.done))
         if executor is None:
-            placement = place(job, left)
+            placement = place(job, left, chain_by_chain=record is not None)
             chunks = job.cuts.chunks(placement.chains, self.done)
             finished = run_here(job, placement, enumerate(map(cut, chunks)), len(chunks))
         else:

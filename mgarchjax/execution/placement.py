@@ -41,7 +41,8 @@ class Placement(NamedTuple):
     on_gpu: bool
 
 
-def place(job: Job, windows: int) -> Placement:
+def place(job: Job, windows: int, chain_by_chain: bool = True) -> Placement:
+    """Unless results are wanted `chain_by_chain`, a core may take several chains as one batch."""
     chosen, gpus = devices.chosen_device(), devices.gpus()
     if job.device == "gpu" and not gpus:
         raise InputError(
@@ -61,7 +62,7 @@ def place(job: Job, windows: int) -> Placement:
     workers = len(usable) if on_gpu else max(core_count(), len(usable))
     share = max(-(-windows // (job.cuts.chain_length * workers)), 1)
     if most == 1:
-        batches = -(-share // _light_chains(job))
+        batches = share if chain_by_chain else -(-share // _light_chains(job))
         return Placement(usable, Lanes(), -(-share // batches), on_gpu)
     memory = int(_SHARE * min(map(devices.memory_of, usable)))
     # A power of two, so that a longer sample seldom needs new programs.
