@@ -202,9 +202,11 @@ class Forward(NamedTuple):
     def score(changes: PyTree, slopes: PyTree, start: Vector) -> Vector:
         """`start` plus the inner product of the slopes with each parameter's changes."""
         for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
-            terms = computed_once(slope) * change
+            slope = computed_once(slope)
             if slope.size > MOST_COLUMNS_IN_SIMD**2:
-                terms = terms.reshape(len(terms), -1)
+                # One long sum. Without the barrier, XLA would take it row by row again.
+                slope, change = computed_once(slope.ravel()), change.reshape(len(change), -1)
+            terms = slope * change
             if terms.ndim > 2 and terms.shape[1] > 1:
                 # A sum of middling length would be neither unrolled nor vectorised.
                 terms = computed_once(terms.sum(1))
