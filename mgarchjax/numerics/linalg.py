@@ -181,14 +181,16 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
     size = len(matrix)
     passes = -(-size // _PIVOTS_PER_PASS)
     width = -(-size // passes)
+    rows = columns = passes * width
     if size > MOST_COLUMNS_IN_SIMD:
-        # Padded so, a row fills whole SIMD registers.
+        # Padded so, a row fills whole SIMD registers and whole lines of the cache.
         width, passes = 4, -(-size // 4)
-    index = jnp.arange(passes * width)
-    extra = len(index) - size
-    if extra:
-        matrix = jnp.pad(matrix, (0, extra)) + np.diag(np.arange(len(index)) >= size)
-    scale = computed_once(diagonal(matrix))
+        rows, columns = passes * width, -(-size // 8) * 8
+    index = jnp.arange(columns)
+    scale = computed_once(jnp.pad(diagonal(matrix), (0, columns - size), constant_values=1))
+    if columns > size:
+        matrix = jnp.pad(matrix, [(0, rows - size), (0, columns - size)])
+        matrix = matrix + np.diag(np.arange(columns) >= size)[:rows]
 
     def sweep_block(block: Array, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
         swept, logdet = carry
@@ -205,13 +207,13 @@ def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:
             update = (row - jnp.where(index == position, scale, 0)) / root
             updates.append(lax.optimization_barrier(update))
         for update in updates:
-            swept = swept - outer(update)
+            swept = swept - update[:rows, None] * update[None]
         return swept, logdet + 2 * jnp.log(roots)
 
     start = (matrix, jnp.zeros((), matrix.dtype))
     swept, logdet = lax.fori_loop(0, passes, sweep_block, start)
-    doubled = jnp.where(index[:, None] == index[None, :], 2 * scale, 0)
-    inverse = (doubled - swept) * outer(lax.optimization_barrier(1 / scale))
+    doubled = jnp.where(index[:rows, None] == index[None, :], 2 * scale, 0)
+    inverse = (doubled - swept) * outer(lax.optimization_barrier(1 / scale))[:rows]
     return computed_once(inverse[:size, :size]), logdet
 
 
