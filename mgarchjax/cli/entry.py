@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             # A column's name must not stop a run on a terminal that cannot show it.
             stream.reconfigure(errors="backslashreplace")
-    # Imports and traces make millions of objects that last, which the collector would keep visiting.
+    # Imports and traces make many objects that last, which the collector would keep visiting.
     gc.set_threshold(100_000)
     arguments = sys.argv[1:] if arguments is None else arguments
     with stopping_at_once(arguments):

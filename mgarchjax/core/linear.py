@@ -31,7 +31,7 @@ class LinearInState(abc.ABC):
 
     def affine_size(self, dim: int) -> int | None:
         """The entries of the state, if a step is a constant linear map of it plus a term that no
-        state enters. The search may then cut the sample into segments.
+        state enters. The search then cuts the sample into segments, so `None` also declines that.
         """
         return None
 

@@ -17,11 +17,14 @@ from mgarchjax.declarations.description import Description
 from mgarchjax.declarations.parameters import Layout
 from mgarchjax.errors import DataError
 from mgarchjax.estimation.estimates import Block, Estimates
+from mgarchjax.estimation.objective import MOST_FORWARD
 from mgarchjax.estimation.search import Solver
-from mgarchjax.estimation.windows import ROOMY_LENGTH, Batch, padded_length
+from mgarchjax.estimation.windows import Batch, padded_length
 
-_MOST_ASSETS_ROOMY = 16
-_MOST_PARAMETERS_ROOMY = 50
+# One sample is padded to this many rows where that is cheap, so that lengths share a program.
+_ROOMY_LENGTH = 4096
+_MOST_ASSETS_FILTERED, _MOST_PARAMETERS_FILTERED = 16, 50
+_MOST_ASSETS_SEARCHED = 128
 
 
 class Stage(Description):
@@ -103,11 +106,20 @@ class Plan:
         return np.moveaxis(absent, 0, -1)
 
     def padded_length(self, rows: int) -> int:
-        """For one sample. A search skips the padding, but its filters and derivatives do not."""
+        """For one sample's filters and second derivatives, which run through the padding."""
         largest = max((stage.slots(self).shape[1] for stage in self.stages), default=0)
-        small = self.dim <= _MOST_ASSETS_ROOMY and largest <= _MOST_PARAMETERS_ROOMY
-        roomy = small and not adopts(self.model, Observing)
-        return max(padded_length(rows), ROOMY_LENGTH * roomy)
+        small = self.dim <= _MOST_ASSETS_FILTERED and largest <= _MOST_PARAMETERS_FILTERED
+        return max(padded_length(rows), _ROOMY_LENGTH * (small and not self._observing))
+
+    def search_length(self, dim: int, size: int) -> int:
+        """The least for a search, which skips the padding unless it keeps a state for each row."""
+        small = dim <= _MOST_ASSETS_SEARCHED and size <= MOST_FORWARD and not self._observing
+        return _ROOMY_LENGTH * (dim == 1 or small)
+
+    @property
+    def _observing(self) -> bool:
+        """Such a model transforms every row, padding included, at each evaluation."""
+        return adopts(self.model, Observing)
 
     @property
     def equalities(self) -> int:

@@ -15,18 +15,17 @@ from mgarchjax.core.contract import Model
 from mgarchjax.core.inputs import Inputs
 from mgarchjax.core.layouts import layout_of
 from mgarchjax.core.sample import Sample, Transform
-from mgarchjax.core.traits import Criterion, Observing, Penalised, SearchHints, adopts, trait
+from mgarchjax.core.traits import Criterion, Penalised, SearchHints, trait
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Layout, Params
 from mgarchjax.estimation.batched_search import search_in_lanes
 from mgarchjax.estimation.equations import formula_derivatives, score_derivatives
 from mgarchjax.estimation.estimates import LONE_PEAK, PEAKS, Block, Estimates, window_by_window
 from mgarchjax.estimation.exploration import Exploration, most_peaks
-from mgarchjax.estimation.objective import MOST_FORWARD
 from mgarchjax.estimation.peaks import KEPT, PeakList, distinct
 from mgarchjax.estimation.plan import Plan, Stage
 from mgarchjax.estimation.search import Found, Orders, Search, best_of, search_chains
-from mgarchjax.estimation.windows import ROOMY_LENGTH, Batch, Chains, map_windows, run_chains
+from mgarchjax.estimation.windows import Batch, Chains, map_windows, run_chains
 from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime.threads import parallel_map
 
@@ -34,7 +33,6 @@ from mgarchjax.runtime.threads import parallel_map
 # univariate fit pass at first order to the next stage, so it (True) gets the tighter value.
 _SINGLE_TOLERANCE = {True: 1e-10, False: 1e-8}
 _CHAIN_TOLERANCE = {True: 1e-6, False: 1e-5}
-_MOST_ASSETS_LENGTHENED = 128
 
 
 class LikelihoodStage(Stage):
@@ -126,8 +124,7 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
     if given.any() and (given | np.isfinite(plan.fixed[slots])).all() and batch.unrelated:
         starts = starts or 1
     count = starts or stage.model.start_count(1 if stage.columns else plan.dim) + int(given.any())
-    if batch.elastic and (stage.columns or _skips_padding_cheaply(plan, slots.shape[1])):
-        batch = batch.lengthened(ROOMY_LENGTH)
+    batch = batch.lengthened(plan.search_length(1 if stage.columns else plan.dim, slots.shape[1]))
     whole = plan.model if stage.transform else None
     search = Search(stage.model, plan.solver, batch.length, stage.transform, whole)
 
@@ -166,12 +163,6 @@ def _maximise(stage: LikelihoodStage, plan: Plan, batch: Batch, estimates: Estim
     estimates.evaluations += best.evaluations.sum(0)
     if stage.complete and not trait(stage.model, Penalised).penalised:
         estimates.loglik = best.loglik[0]
-
-
-def _skips_padding_cheaply(plan: Plan, size: int) -> bool:
-    """With so few parameters, a search keeps no state for each row."""
-    narrow = plan.dim <= _MOST_ASSETS_LENGTHENED
-    return narrow and size <= MOST_FORWARD and not adopts(plan.model, Observing)
 
 
 def _searches(

@@ -20,8 +20,6 @@ from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
 from mgarchjax.runtime.threads import parallel_map
 
-#: A single fit is padded to this many rows where that is cheap, so that lengths share a program.
-ROOMY_LENGTH = 4096
 # About this many arrays as large as a path of states are in memory during a filter.
 _COPIES = 4
 
@@ -102,8 +100,7 @@ def _of_members(returns: Array, members: Array) -> Array:
 class Batch(NamedTuple):
     """Chains whose windows are padded to `length` rows, and lie `step` rows apart.
 
-    Windows that are `unrelated` are each searched afresh, as a single fit is. An `elastic` batch
-    may be `lengthened` by a stage that gains from it.
+    Windows that are `unrelated` are each searched afresh, as a single fit is.
     """
 
     chains: Chains
@@ -111,16 +108,16 @@ class Batch(NamedTuple):
     lanes: Lanes = Lanes()
     unrelated: bool = False
     step: int = 1
-    elastic: bool = False
 
     @classmethod
     def of_sample(cls, returns: np.ndarray, exog: np.ndarray, length: int) -> "Batch":
         counts, members = np.array([[len(returns)]]), np.zeros((1, 1, 0), bool)
         chains = Chains(returns[None], exog[None], 0 * counts, counts, members)
-        return cls(chains, 0, unrelated=True, elastic=True).lengthened(length)
+        return cls(chains, 0, unrelated=True).lengthened(length)
 
     def lengthened(self, length: int) -> "Batch":
-        if length <= self.length:
+        """A batch of one sample, padded to at least this. Any other stays as it is."""
+        if length <= self.length or not self.unrelated or self.chains.counts.size > 1:
             return self
         returns, exog = (pad_rows(each[0], length)[None] for each in self.chains[:2])
         return self._replace(chains=self.chains._replace(returns=returns, exog=exog), length=length)

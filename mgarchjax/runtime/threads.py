@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import ParamSpec, TypeVar
@@ -18,6 +18,7 @@ Arguments = ParamSpec("Arguments")
 
 # BLAS leaves smaller matrices to one thread anyway.
 _NARROWEST_THREADED = 50
+_HEAD_START = 0.03  # seconds
 
 
 class _ThisThread(threading.local):
@@ -71,7 +72,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     """`function` of each item, in order. On one of our own threads it is a plain loop."""
     if len(items) < 2 or _this_thread.cores or core_count() == 1:
         return [function(item) for item in items]
-    return _map_on(pool(), function, items)
+    return list(pool().map(_on_this_device(function), items))
 
 
 @contextmanager
@@ -88,18 +89,23 @@ def one_blas_thread(width: int) -> Iterator[None]:
 
 
 def all_at_once(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`parallel_map` on new threads, for when those of the pool may all be waiting for this."""
+    """`parallel_map` on new threads, for when those of the pool may all be waiting for this.
+
+    Each item gets a head start on the next, so that programs take their turns to trace in order.
+    """
+    futures, function = [], _on_this_device(function)
     with _Threads(core_count(), core_count()) as threads:
-        return _map_on(threads, function, items)
+        for item in items:
+            futures.append(threads.submit(function, item))
+            wait(futures[-1:], _HEAD_START)
+    return [future.result() for future in futures]
 
 
-def _map_on(
-    threads: ThreadPoolExecutor, function: Callable[[Item], Result], items: Sequence[Item]
-) -> list[Result]:
+def _on_this_device(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
     device = current_device()
 
     def on_callers_device(item: Item) -> Result:
         with jax.default_device(device):
             return function(item)
 
-    return list(threads.map(on_callers_device, items))
+    return on_callers_device
