@@ -80,17 +80,22 @@ def best_warm(jobs: list[tuple], rounds: int) -> list[Timing]:
     ]
 
 
-def command_seconds(arguments: list[str], cache: str, folder: str | None = None) -> float:
-    """With a `folder`, by the copy of the package there."""
+def command_cost(
+    arguments: list[str], cache: str, folder: str | None = None
+) -> tuple[float, float]:
+    """Its seconds and peak megabytes. With a `folder`, by the copy of the package there."""
     start = time.perf_counter()
-    subprocess.run(
+    with subprocess.Popen(
         [sys.executable, "-m", "mgarchjax", *arguments],
         env=os.environ | {"MGARCHJAX_CACHE_DIR": cache},
-        capture_output=True,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
         cwd=folder,
-        check=True,
-    )
-    return time.perf_counter() - start
+    ) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), process.args)
+    return time.perf_counter() - start, _megabytes(usage)
 
 
 def package() -> Any:
@@ -126,11 +131,11 @@ def duration(seconds: float) -> str:
 
 
 def peak_megabytes() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e6
-    )
+    return _megabytes(resource.getrusage(resource.RUSAGE_SELF))
+
+
+def _megabytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def _serve(module: str, name: str, args: list[Any], keywords: dict[str, Any], warm: bool) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import jobs
 from benchmarks.data import has_dow
-from benchmarks.harness import Keywords, best_warm, command_seconds, duration, in_turns, print_table
+from benchmarks.harness import Keywords, best_warm, command_cost, duration, in_turns, print_table
 
 DCC = "DCC(mean='zero')"
 
@@ -49,7 +49,7 @@ def rolling_rows(quick: bool) -> Iterator[list[str]]:
             (10, min(refits, 500)),
             *([] if quick else [(30, 128)]),
         ]:
-            timings = best_warm(dcc(columns, count, data), rounds if columns == 4 else 1)
+            timings = best_warm(dcc(columns, count, data), rounds)
             yield row(f"DCC, d = {columns}{suffix}", *timings, count)
 
 
@@ -130,7 +130,7 @@ def process_rows(quick: bool) -> Iterator[list[str]]:
 def command_rows(quick: bool) -> Iterator[list[str]]:
     for arguments in (["--help"], ["fit"], *([] if quick else [["backtest"]])):
         with tempfile.TemporaryDirectory() as cache:
-            seconds = [command_seconds(arguments, cache) for _ in range(3)]
+            seconds = [command_cost(arguments, cache)[0] for _ in range(3)]
         yield [f"`mgarchjax {arguments[0]}`", duration(seconds[0]), duration(min(seconds[1:]))]
 
 

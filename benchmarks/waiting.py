@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 
 from benchmarks import jobs
-from benchmarks.harness import checkout, command_seconds, duration, measure, print_table
+from benchmarks.harness import checkout, command_cost, duration, measure, print_table
 
 ROUNDS = 3
 FITS = {
@@ -19,11 +19,13 @@ FITS = {
 }
 
 
-def seconds(folder: str | None) -> list[float]:
+def costs(folder: str | None) -> list[tuple[float, float]]:
+    """Each job's seconds, and the peak megabytes of its process."""
     job = (jobs.from_folder, folder, "first_fits") if folder else (jobs.first_fits,)
-    fits = measure(*job, *FITS.values(), warm=False).result
+    fits = measure(*job, *FITS.values(), warm=False)
     with tempfile.TemporaryDirectory() as cache:
-        return [*fits, command_seconds(["backtest"], cache, folder)]
+        backtest = command_cost(["backtest"], cache, folder)
+    return [*((seconds, fits.megabytes) for seconds in fits.result), backtest]
 
 
 def main() -> None:
@@ -31,12 +33,14 @@ def main() -> None:
     parser.add_argument("--commit", default="4a99cab")
     commit = parser.parse_args().commit
     with checkout(commit) as folder:
-        best = np.min([[seconds(None), seconds(folder)] for _ in range(ROUNDS)], 0)
+        rounds = np.array([[costs(None), costs(folder)] for _ in range(ROUNDS)])
+    best, peaks = rounds[..., 0].min(0), rounds[:, 0, :, 1].max(0)
     rows = (
-        [name, duration(now), duration(then), f"{now / then:.2f}"]
-        for name, now, then in zip([*FITS, "`mgarchjax backtest`"], *best, strict=True)
+        [name, duration(now), duration(then), f"{now / then:.2f}", f"{peak:.0f}"]
+        for name, now, then, peak in zip([*FITS, "`mgarchjax backtest`"], *best, peaks, strict=True)
     )
-    print_table(f"Cold, best of {ROUNDS}.", ["job", "now", f"at {commit}", "ratio"], rows)
+    heading = ["job", "now", f"at {commit}", "ratio", "peak MB now"]
+    print_table(f"Cold, best of {ROUNDS}.", heading, rows)
 
 
 if __name__ == "__main__":

@@ -134,10 +134,6 @@ def _batched(equation: "JaxprEqn", operands: list[_Value], width: int) -> list[A
         return [computed_once(each.spread(width)) for each in operands]
     if name == "log" and first.dtype == jnp.float64:
         return [_log(first)]
-    if name == "log1p" and first.dtype == jnp.float64:
-        total = computed_once(1 + first)
-        lost_in_rounding = jnp.where(jnp.abs(first) < 0.5, (first - (total - 1)) / total, 0)
-        return [_log(total) + lost_in_rounding]
     in_axes = [-1 if each.batched else None for each in operands]
     return jax.vmap(partial(unstable.apply_equation, equation), in_axes, -1)(
         *(each.array for each in operands)

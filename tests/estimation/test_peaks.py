@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mgarchjax as mg
-from mgarchjax.estimation.peaks import PeakList, distinct
+from mgarchjax.estimation.peaks import PeakList, Peaks, distinct
+from mgarchjax.optimisers.quasi_newton import Status
 from tests import plain
 
 STOCKS = mg.datasets.load("eustocks")
@@ -36,6 +37,13 @@ def test_twins_are_one_peak_and_unfinished_climbs_are_none():
         == peaks.theta[..., 0].tolist()
         == [[-1, -5, 0], [0] * 3, [-1, -2, -3]]
     )
+
+
+def test_a_climb_is_not_given_up_for_a_point_where_another_failed():
+    statuses = [Status.CONVERGED, Status.ABANDONED, Status.STALLED, Status.OUT_OF_STEPS]
+    peaks = Peaks.none(1)._replace(values=np.zeros(4), statuses=np.array(statuses))
+    on_the_parabola = np.array([0.2]), 0.04, np.array([0.4])
+    assert peaks.leads_to(*on_the_parabola).tolist() == [True, True, False, False]
 
 
 def test_bekk_moves_on_to_a_peak_that_its_own_starts_miss(bekk):

@@ -119,6 +119,36 @@ def test_windows_on_different_bounds_each_get_their_own_standard_errors():
         assert_allclose(roll.stderr.iloc[first], alone.stderr(), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::mgarchjax.errors.InferenceWarning")
+@pytest.mark.parametrize(
+    ("model", "dim", "regressors"),
+    [
+        (mg.DCC(), 2, ()),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (mg.DCC(dist="t", asymmetric=True), 3, ()),
+                (mg.DCC(), 3, ("correlation_exog", "exog")),
+                (mg.BEKK(kind="scalar", targeting=True), 2, ()),
+                (mg.BEKK(kind="diagonal", targeting=True, mean="zero"), 3, ()),
+            ]
+        ),
+    ],
+    ids=repr,
+)
+def test_standard_errors_in_segments_are_those_of_the_scan(model, dim, regressors, monkeypatch):
+    stocks = mg.datasets.load("eustocks").to_numpy()[800:1803]
+    given = dict.fromkeys(regressors, np.roll(np.abs(stocks[:, 3]), 1))
+
+    def errors():
+        return mg.rolling(model, stocks[:, :dim], window=1000, stderr=True, **given).stderr
+
+    together = errors()
+    monkeypatch.setattr(jobs, "_MOST_WINDOWS_TOGETHER", 1)
+    assert together.notna().to_numpy().mean() > 0.8
+    assert_allclose(together, errors(), rtol=1e-8)
+
+
 @pytest.mark.parametrize("row", [1000, 1030, 1064, 1148])
 def test_a_row_changes_no_forecast_for_itself_or_earlier(row, dcc):
     changed = PAIR.copy()

@@ -31,6 +31,20 @@ def awkward(_, rows, unused, empty):
     return one_kernel(compute)
 
 
+@pytest.mark.parametrize("collecting", [True, False])
+def test_a_trace_leaves_the_garbage_collector_as_it_was(collecting):
+    def faulty(_, x):
+        raise ZeroDivisionError
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            Program(faulty)(None, np.ones(1))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
 def test_fusing_changes_no_result():
     rows = np.array([3, 1, 2])
     later, same = Program(awkward)(None, rows, np.array(7.0), np.zeros(0))

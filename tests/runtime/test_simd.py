@@ -19,13 +19,16 @@ def test_the_logarithm_is_right_to_the_last_digits():
     np.testing.assert_array_equal(special, [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan])
 
 
-def test_log1p_keeps_the_digits_of_a_small_number():
-    x = np.exp(RANDOM.uniform(-60, 60, 2000))
-    x = np.concatenate([x, -x[x < 1], [0, -1, -2, np.inf, np.nan]])
-    with np.errstate(all="ignore"):
-        expected = np.log1p(x)
-    found = jax.jit(lambda x: side_by_side(jnp.log1p, x))(x)
-    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=0)
+def test_forward_mode_reaches_the_lanes_and_what_the_function_closes_over():
+    x, change = RANDOM.uniform(0.5, 2, (2, 3, 5))
+    real = np.arange(5) < 4
+
+    def mapped(scale, x):
+        return side_by_side(lambda own, real: jnp.log(scale * own).sum() * real, x, real)
+
+    value, moved = jax.jit(lambda x: jax.jvp(mapped, (2.0, x), (0.5, change)))(x)
+    np.testing.assert_allclose(value, np.log(2 * x).sum(0) * real, rtol=1e-14)
+    np.testing.assert_allclose(moved, (0.25 + change / x).sum(0) * real, rtol=1e-14)
 
 
 @pytest.mark.parametrize("size", [3, 7, 13])
