@@ -141,15 +141,20 @@ def _reverse(
     def of_density(sums: PyTree, state: State, row: Observation, real: Array) -> PyTree:
         density, (direct, own, shock) = density_and_slopes(model, params, state, row, 1.0)
         summed = density, list(compress(jax.tree.leaves(direct), read))
-        kept = state, own, shock if moving else None, density if by_row else None
+        kept = (state, own, density if by_row else None), shock if moving else None
         summed, kept = jax.tree.map(lambda leaf: jnp.where(real, leaf, 0), (summed, kept))
         return add_trees(sums, summed), kept
 
-    def of_step(sums: Params, later: State, row: PyTree, state: State, shock: PyTree) -> PyTree:
-        indirect, more = jax.vjp(lambda params, row: step(params, state, row), params, row)[1](
-            later
-        )
-        return add_trees(sums, indirect), add_trees(shock, more) if moving else None
+    def of_step(sums: Params, later: State, state: State, row: Observation) -> PyTree:
+        pull = jax.vjp(lambda params, row: step(params, state, row), params, row)[1]
+        indirect, shock = pull(later)
+        return add_trees(sums, indirect), shock if moving else None
+
+    def noted(slopes: PyTree, more: PyTree, place: Array) -> PyTree:
+        """The slopes in the shocks. Where one mean moves them all alike, their sum will do."""
+        if returns is not None:
+            return add_trees(slopes, more)
+        return write_at(slopes, add_trees(read_at(slopes, place), more), place)
 
     steps = jax.jit(partial(side_by_side, partial(step, params)))
     steps_back = jax.jit(
@@ -159,39 +164,40 @@ def _reverse(
     )
 
     def onward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        (sums, state, tables), row = carry, row_at(place)
-        sums, kept = side_by_side(of_density, sums, state, row, segments.is_real(place))
-        return sums, steps(state, row), write_at(tables, kept, place)
+        (sums, state, tables, slopes), row = carry, row_at(place)
+        sums, (kept, shock) = side_by_side(of_density, sums, state, row, segments.is_real(place))
+        return sums, steps(state, row), write_at(tables, kept, place), noted(slopes, shock, place)
 
     ends = segments.along(lambda place, state: steps(state, row_at(place)), segments.zeros(first))
     starts = chained(first, ends, False)[1]
     zeros = segments.zeros((constant, list(compress(jax.tree.leaves(params), read))))
-    tables = segments.tables(
-        (first, first, any_row if moving else None, constant if by_row else None)
-    )
-    sums, _, (states, owns, shock_slopes, densities) = segments.along(
-        onward, (zeros, starts, tables)
-    )
+    tables = segments.tables((first, first, constant if by_row else None))
+    shock_slopes = (segments.tables if returns is None else segments.zeros)(any_row)
+    carry = zeros, starts, tables, shock_slopes if moving else None
+    sums, _, (states, owns, densities), shock_slopes = segments.along(onward, carry)
 
     def backward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         sums, later, slopes = carry
-        tabled = read_at((states, slopes), place)
-        sums, shock = side_by_side(of_step, sums, later, row_at(place), *tabled)
-        return sums, steps_back(later, read_at(owns, place)), write_at(slopes, shock, place)
+        sums, shock = side_by_side(of_step, sums, later, read_at(states, place), row_at(place))
+        return sums, steps_back(later, read_at(owns, place)), noted(slopes, shock, place)
 
     ends = segments.along(
         lambda place, later: steps_back(later, read_at(owns, place)), segments.zeros(first), True
     )
     first_slope, laters = chained(jax.tree.map(jnp.zeros_like, first), ends, True)
-    carry = segments.zeros(params), laters, shock_slopes
-    indirect, _, shock_slopes = segments.along(backward, carry, reverse=True)
+    indirect, _, shock_slopes = segments.along(
+        backward, (segments.zeros(params), laters, shock_slopes), reverse=True
+    )
 
     (total, direct), params_slope = _totals((sums, indirect))
     leaves, structure = jax.tree.flatten(params_slope)
     leaves = [leaf + direct.pop(0) if own else leaf for leaf, own in zip(leaves, read, strict=True)]
-    shock_slopes = (
-        segments.end_to_end(shock_slopes) if moving else jax.tree.map(jnp.zeros_like, shocks)
-    )
+    if not moving:
+        shock_slopes = jax.tree.map(jnp.zeros_like, shocks)
+    elif returns is None:
+        shock_slopes = segments.end_to_end(shock_slopes)
+    else:
+        shock_slopes = jnp.pad(_totals(shock_slopes)[None], [(0, len(shocks) - 1), (0, 0)])
     count = segments.rows.astype(constant.dtype)
     slopes = jax.tree.unflatten(structure, leaves), first_slope, shock_slopes, count
     if by_row:

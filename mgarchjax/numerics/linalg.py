@@ -169,7 +169,7 @@ def _sweep_few(matrix: Matrix) -> tuple[Matrix, Scalar]:
         column = jnp.where(here, -1, matrix[position])
         kept = jnp.where(here[:, None] | here[None, :], 0, matrix)
         matrix = lax.optimization_barrier(kept - column[:, None] * (column * (1 / pivot))[None, :])
-    return -matrix, jnp.log(determinant)
+    return computed_once(-matrix), jnp.log(determinant)
 
 
 def _sweep(matrix: Matrix) -> tuple[Matrix, Scalar]:

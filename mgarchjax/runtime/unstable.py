@@ -18,14 +18,9 @@ if TYPE_CHECKING:
 #: The attribute that has XLA compile a call, loops included, as one native function.
 ONE_CALL = "xla_cpu_small_call"
 CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": ",".join(
-        [
-            "tree_reduction_rewriter",  # It turns vectorised sums into scalar ones.
-            "cpu-parallel-task-assigner",  # It competes with our own threads.
-            "while-loop-invariant-code-motion",  # It is slow, and finds little to move.
-        ]
-    ),
-    # Loops are still vectorised. Higher levels take longer to compile, and run no faster.
+    # The first turns vectorised sums into scalar ones. The second competes with our own threads.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # Loops are still vectorised, and the default takes about a sixth longer to compile.
     "xla_backend_optimization_level": 1,
     # The default is 256, even where the registers are wider.
     "xla_cpu_prefer_vector_width": 512,
