@@ -277,6 +277,8 @@ def turn(problem: Problem, state: Descent, tolerance: Scalar, abandon: Abandon) 
 def finish(problem: Problem, state: Descent) -> Solution:
     # The last step is too small to need checking, and it gains a digit for nothing.
     trusted = (state.status == Status.CONVERGED) & (state.length == 1)
+    # Under a nearly singular curvature, rounding can turn it uphill and off a bound.
+    trusted &= inner(state.gradient, state.step.direction) <= 0
     value = state.value - jnp.where(trusted, state.step.gain, 0)
     point = state.point + state.step.direction
     point = jnp.where(

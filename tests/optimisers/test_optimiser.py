@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 from mgarchjax.declarations.parameters import Constraint, Layout, Parameter
+from mgarchjax.optimisers import quasi_newton
 from mgarchjax.optimisers.quasi_newton import Evaluation, Problem, Status, minimise, newton_step
 
 SIMPLEX = Layout({"w": Parameter(4, lower=0.0)}, [Constraint({"w": 1.0}, upper=1.0)], 1).region
@@ -50,3 +51,16 @@ def test_an_optimum_on_the_boundary_is_reached_exactly():
 def test_a_wall_is_not_called_convergence():
     assert solve(lambda w: jnp.where(w[0] < 0.3, -w[0], jnp.nan)).status == Status.STALLED
     assert solve(lambda w: jnp.log(-w).sum()).status == Status.NOT_FINITE
+
+
+@pytest.mark.parametrize(("step", "expected"), [(2e-11, 1e-9), (-1e-9, 0)])
+def test_the_last_unchecked_step_is_taken_only_downhill(step, expected):
+    region = Region(np.zeros(1), np.full(1, np.inf), np.ones((1, 1)), np.zeros(1))
+    problem = quasi_newton.Problem(None, None, region, np.ones(1, bool), 100.0)
+    state = quasi_newton.begin(jnp.array([1e-9]), jnp.eye(1), jnp.array(False))._replace(
+        gradient=jnp.array([7e4]),
+        step=quasi_newton.Step(jnp.array([step]), jnp.zeros(1), jnp.zeros(())),
+        length=1.0,
+        status=quasi_newton.Status.CONVERGED,
+    )
+    assert quasi_newton.finish(problem, state).point[0] == expected
