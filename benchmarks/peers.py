@@ -49,7 +49,7 @@ def rolling_rows(quick: bool) -> Iterator[list[str]]:
             (10, min(refits, 500)),
             *([] if quick else [(30, 128)]),
         ]:
-            timings = best_warm(dcc(columns, count, data), rounds)
+            timings = best_warm(dcc(columns, count, data), rounds if columns == 4 else 1)
             yield row(f"DCC, d = {columns}{suffix}", *timings, count)
 
 

@@ -55,12 +55,12 @@ def test_a_wall_is_not_called_convergence():
 
 @pytest.mark.parametrize(("step", "expected"), [(2e-11, 1e-9), (-1e-9, 0)])
 def test_the_last_unchecked_step_is_taken_only_downhill(step, expected):
-    region = Region(np.zeros(1), np.full(1, np.inf), np.ones((1, 1)), np.zeros(1))
-    problem = quasi_newton.Problem(None, None, region, np.ones(1, bool), 100.0)
+    region = Layout({"a": Parameter(lower=0.0)}, [], 1).region
+    problem = Problem(None, None, region, np.ones(1, bool), 100.0)
     state = quasi_newton.begin(jnp.array([1e-9]), jnp.eye(1), jnp.array(False))._replace(
         gradient=jnp.array([7e4]),
         step=quasi_newton.Step(jnp.array([step]), jnp.zeros(1), jnp.zeros(())),
         length=1.0,
-        status=quasi_newton.Status.CONVERGED,
+        status=Status.CONVERGED,
     )
     assert quasi_newton.finish(problem, state).point[0] == expected
