@@ -4,7 +4,6 @@ import threading
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -19,7 +18,6 @@ from mgarchjax.estimation.plan import Estimator, Plan, Stage
 from mgarchjax.estimation.stages import LikelihoodStage
 from mgarchjax.estimation.windows import Batch, Chains, map_windows
 from mgarchjax.optimisers.quasi_newton import Status
-from mgarchjax.runtime.programs import Program
 from mgarchjax.runtime.threads import all_at_once
 
 
@@ -85,8 +83,7 @@ def estimate(plan: Plan, batch: Batch) -> Estimates:
         if batch.chains.members.size:
             _stand_in_for_absent(plan, batch.chains.members, estimates)
     if type(plan.model).canonical is not Model.canonical:
-        static = (plan.model, plan.dim, plan.regressors)
-        theta = np.stack([_canonical(static, chain) for chain in estimates.theta])
+        theta = map_windows(_canonical, plan.model, batch, estimates.theta)
         keeps_fixed = ((theta == plan.fixed) | np.isnan(plan.fixed)).all(-1, keepdims=True)
         estimates.theta = np.where(keeps_fixed, theta, estimates.theta)
     if trait(plan.model, Penalised).penalised:
@@ -115,9 +112,6 @@ def logliks(model: Model, batch: Batch, estimates: Estimates) -> np.ndarray:
     return map_windows(filtering.total_loglik, model, batch, estimates.theta)
 
 
-@Program
-def _canonical(static: tuple[Model, int, int], thetas: Array) -> Array:
-    layout = layout_of(*static)
-    return jax.vmap(lambda each: layout.flatten(static[0].canonical(layout.unflatten(each))))(
-        thetas
-    )
+def _canonical(model: Model, theta: Params, sample: Sample) -> Array:
+    layout = layout_of(model, sample.returns.shape[1], sample.exog.shape[1])
+    return layout.flatten(model.canonical(theta))

@@ -329,6 +329,8 @@ def search_chains(search: Search, chains: Chains, orders: Orders) -> Found:
             search.model, layout, last.found, orders.fixed, last.evaluations
         )
 
-    size = orders.fixed.shape[-1]
-    memory = Memory(Peaks.none(size), jnp.ones(size), jnp.zeros((), int), jnp.zeros(()))
-    return scan_windows(step, chains, orders, memory)
+    def no_memory() -> Memory:
+        size = orders.fixed.shape[-1]
+        return Memory(Peaks.none(size), jnp.ones(size), jnp.zeros((), int), jnp.zeros(()))
+
+    return scan_windows(step, chains, orders, no_memory)

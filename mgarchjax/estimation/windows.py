@@ -1,6 +1,7 @@
 """Samples in the shapes that are compiled: chains of padded windows, some chains to a call."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
@@ -18,10 +19,12 @@ from mgarchjax.runtime.blocks import tabulating
 from mgarchjax.runtime.fusion import one_kernel
 from mgarchjax.runtime.lanes import Lanes, across_lanes, batching, map_lanes
 from mgarchjax.runtime.programs import Program, Values
-from mgarchjax.runtime.threads import parallel_map
+from mgarchjax.runtime.threads import free_cores, parallel_map
 
 # About this many arrays as large as a path of states are in memory during a filter.
 _COPIES = 4
+# A chain of one series takes only a few times as long as the call to its program.
+_LIGHT_CHAINS_A_CALL = 8
 
 
 def padded_length(rows: int) -> int:
@@ -117,14 +120,14 @@ class Batch(NamedTuple):
 
     def lengthened(self, length: int) -> "Batch":
         """A batch of one sample, padded to at least this. Any other stays as it is."""
-        if length <= self.length or not self.unrelated or self.chains.counts.size > 1:
+        if length <= self.length or not self.single:
             return self
         returns, exog = (pad_rows(each[0], length)[None] for each in self.chains[:2])
         return self._replace(chains=self.chains._replace(returns=returns, exog=exog), length=length)
 
     @property
     def single(self) -> bool:
-        return self.unrelated and np.count_nonzero(self.chains.counts) == 1
+        return self.unrelated and self.chains.counts.size == 1
 
 
 # Of a model, its parameters, a sample and perhaps more arrays. It must be hashable.
@@ -135,12 +138,15 @@ WindowStep = Callable[[Chains, PyTree, Array, PyTree], tuple[PyTree, PyTree]]
 
 
 def scan_windows(
-    step: WindowStep, chains: Chains, arguments: PyTree, carry: PyTree = None
+    step: WindowStep,
+    chains: Chains,
+    arguments: PyTree,
+    first_carry: Callable[[], PyTree] = lambda: None,
 ) -> PyTree:
-    """Step along the windows of each chain, with the chains under `vmap`."""
+    """Step along the windows of each chain, with the chains in turn if light, or under `vmap`."""
 
-    def one_chain(chain: Chains, arguments: PyTree) -> PyTree:
-        places = jnp.arange(len(chain.counts))
+    def one_chain(used: Array, chain: Chains, arguments: PyTree) -> PyTree:
+        places, carry = jnp.arange(len(chain.counts)), first_carry()
         if len(places) == 1:
             return jax.tree.map(
                 lambda leaf: leaf[None], step(chain, arguments, places[0], carry)[1]
@@ -153,24 +159,41 @@ def scan_windows(
         )
         return turns[1]
 
-    used = (chains.counts > 0).sum(1).max()
-    return one_kernel(across_lanes, one_chain, chains, arguments)
+    # XLA would hand anything that is computed outside the kernel to other threads, and wait.
+    def all_chains() -> PyTree:
+        used = (chains.counts > 0).sum(1)
+        if _chains_a_call(chains) > 1:
+            return lax.map(lambda each: one_chain(*each), (used, chains, arguments))
+        return across_lanes(partial(one_chain, used.max()), chains, arguments)
+
+    return one_kernel(all_chains)
+
+
+def _chains_a_call(chains: Chains) -> int:
+    light = chains.returns.shape[2] == 1 and chains.counts.shape[1] > 1
+    return _LIGHT_CHAINS_A_CALL if light else 1
 
 
 def run_chains(
     program: Program, static: Hashable, chains: Chains, arguments: PyTree, lanes: Lanes
 ) -> PyTree:
-    """Call `program(static, chains, arguments)`: on the batched path once, and otherwise for each
-    chain, on every core.
+    """Call `program(static, chains, arguments)`: on the batched path once, and otherwise for one
+    chain or a few at a time, on every core.
     """
-    if lanes.batched or len(chains.counts) == 1:
+    count, size = len(chains.counts), _chains_a_call(chains)
+    if lanes.batched or count == size == 1:
         return program(static, chains, arguments)
+    calls = max(-(-count // size), min(count, free_cores()))
 
-    def run(chain: int) -> PyTree:
-        return program(static, *jax.tree.map(lambda leaf: leaf[chain, None], (chains, arguments)))
+    def run(call: int) -> PyTree:
+        first, stop = (count * edge // calls for edge in (call, call + 1))
+        own = jax.tree.map(lambda leaf: leaf[first:stop], (chains, arguments))
+        if stop - first == size:
+            return program(static, *own)
+        results = program(static, *jax.tree.map(partial(pad_rows, rows=size), own))
+        return jax.tree.map(lambda leaf: leaf[: stop - first], results)
 
-    results = parallel_map(run, range(len(chains.counts)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *parallel_map(run, range(calls)))
 
 
 def lane_bytes(model: Model, sample: Sample, tangents: int = 0) -> int:

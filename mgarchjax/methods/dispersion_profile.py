@@ -127,9 +127,11 @@ def _search_chains(static: tuple[ScaledDispersion, int], chains: Chains, tasks: 
         found, inner = _climb(model, sample, units, theta, inner, task)
         return (found.theta, inner._replace(status=found.status)), found
 
-    size = layout_of(model.spherical, dim).size
-    unstarted = _Inner(jnp.zeros(size), jnp.eye(size), jnp.full((), Status.RUNNING, int))
-    return scan_windows(step, chains, tasks, (jnp.zeros(layout.size), unstarted))
+    def unstarted() -> PyTree:
+        size, running = layout_of(model.spherical, dim).size, jnp.full((), Status.RUNNING, int)
+        return jnp.zeros(layout.size), _Inner(jnp.zeros(size), jnp.eye(size), running)
+
+    return scan_windows(step, chains, tasks, unstarted)
 
 
 def _climb(

@@ -59,6 +59,11 @@ def core_count() -> int:
     return _this_thread.cores or allowed_threads()
 
 
+def free_cores() -> int:
+    """How many `parallel_map` would use. On a thread of ours, the others have their own work."""
+    return 1 if _this_thread.cores else allowed_threads()
+
+
 def pool() -> ThreadPoolExecutor:
     return _pool_for(core_count())
 
@@ -69,8 +74,8 @@ def _pool_for(cores: int) -> _Pool:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, in order. On one of our own threads it is a plain loop."""
-    if len(items) < 2 or _this_thread.cores or core_count() == 1:
+    """`function` of each item, in order."""
+    if len(items) < 2 or free_cores() == 1:
         return [function(item) for item in items]
     return list(pool().map(_on_this_device(function), items))
 
