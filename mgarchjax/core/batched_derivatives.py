@@ -41,9 +41,10 @@ def loglik_and_gradient(
 ) -> tuple[Scalar, Vector]:
     inputs, pull_back = jax.vjp(partial(_inputs, model, prepare, sample), point)
     (params, states, shocks, constant), count = inputs, sample.weights.sum()
+    log_density = partial(one_row.log_density, model)
 
     def of_row(*row: PyTree) -> tuple[PyTree, PyTree]:
-        density, (params_slope, *row_slopes) = density_and_slopes(model, params, *row)
+        density, (params_slope, *row_slopes) = density_and_slopes(log_density, params, *row)
         return (density, params_slope), row_slopes
 
     (total, params_slope), row_slopes = _across_rows(of_row, sample, states, shocks)
@@ -55,12 +56,9 @@ def loglik_and_scores(
 ) -> tuple[Scalar, Vector, Matrix]:
     inputs, linear = jax.linearize(partial(_inputs, model, prepare, sample), point)
     params, states, shocks, constant = inputs
+    log_density = partial(one_row.log_density, model)
     # XLA would go on multiplying the zero slopes of those that are not read.
-    read = leaves_read_by(
-        partial(one_row.log_density, model),
-        params,
-        *jax.tree.map(lambda leaf: leaf[0], (states, shocks)),
-    )
+    read = leaves_read_by(log_density, params, *jax.tree.map(lambda x: x[0], (states, shocks)))
 
     def relevant(of_params: Params, of_states: State, of_shocks: Observation) -> list[Array]:
         moving = shocks_move(model, sample)
@@ -68,7 +66,7 @@ def loglik_and_scores(
         return [*compress(jax.tree.leaves(of_params), read), *of_rows]
 
     def of_row(*row: PyTree) -> tuple[Scalar, list[Array]]:
-        density, slopes = density_and_slopes(model, params, *row)
+        density, slopes = density_and_slopes(log_density, params, *row)
         return density, relevant(*slopes)
 
     def score(place: Array) -> Vector:

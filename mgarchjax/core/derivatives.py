@@ -27,6 +27,8 @@ from mgarchjax.runtime.fusion import computed_once, leaves_read_by
 
 # From a vector of parameters to the model's `params` and the residuals.
 Preparation = Callable[[Vector], tuple[Params, Rows]]
+# A model's step or its log-density.
+OfRow = Callable[[Params, State, Observation], PyTree]
 
 
 def before_the_rows(
@@ -58,19 +60,22 @@ def mean_moves(model: Model, sample: Sample) -> bool:
     return sample.exog.shape[1] > model._inputs.regressors or bool(model.mean_model.parameters(1))
 
 
-def _recursion(model: Model, params: Params, first: State) -> Callable[..., tuple[State, State]]:
+def step_and_density(model: Model) -> tuple[OfRow, OfRow]:
+    return partial(one_row.step, model), partial(one_row.log_density, model)
+
+
+def _recursion(step: OfRow, params: Params, first: State) -> Callable[..., tuple[State, State]]:
     """Padding comes last, so it may move the state. Its own rows get one that is surely valid."""
     return lambda state, row: (
-        one_row.step(model, params, state, row[0]),
+        step(params, state, row[0]),
         filtering.keep_if(row[1] > 0, state, first),
     )
 
 
 def density_and_slopes(
-    model: Model, params: Params, state: State, shock: Observation, weight: Scalar | float
+    density: OfRow, params: Params, state: State, shock: Observation, weight: Scalar | float
 ) -> PyTree:
     """A row's log-density, and its slopes in the params, the state and the shock."""
-    density = partial(one_row.log_density, model)
     weighted = jax.value_and_grad(lambda *args: weight * density(*args), (0, 1, 2))
     return weighted(params, state, shock)
 
@@ -87,10 +92,10 @@ def loglik_and_gradient(
         before_the_rows(model, prepare, sample), point
     )
     rows = (blocks.cut(shocks), blocks.cut(sample.weights, "constant"))
-    step = partial(one_row.step, model)
+    step, log_density = step_and_density(model)
 
     def of_density(*row: PyTree) -> tuple[PyTree, PyTree]:
-        density, (params_slope, *row_slopes) = density_and_slopes(model, params, *row)
+        density, (params_slope, *row_slopes) = density_and_slopes(log_density, params, *row)
         return (density, params_slope), row_slopes
 
     def of_state(later: State, row: tuple[PyTree, ...]) -> tuple[State, State]:
@@ -111,7 +116,7 @@ def loglik_and_gradient(
             shock_slope, more
         )
 
-    count, recursion = sample.real_rows, partial(blocks.along, _recursion(model, params, first))
+    count, recursion = sample.real_rows, partial(blocks.along, _recursion(step, params, first))
     states = blocks.each(recursion, first, rows, count)[1]
     zeros = jax.tree.map(jnp.zeros_like, ((constant, params), first))
     ((total, params_slope), state_slope), shock_slopes = blocks.each(
@@ -148,7 +153,8 @@ class Forward(NamedTuple):
     A change is the derivative in each parameter, along the first axis. The shocks' may be `None`.
     """
 
-    model: Model
+    step: OfRow
+    log_density: OfRow
     params: Params
     start: tuple[State, State]
     constant: Scalar
@@ -167,7 +173,12 @@ class Forward(NamedTuple):
             linear, out_axes=(0, 0, 1, 0)
         )(jnp.eye(len(point)))
         forward = cls(
-            model, params, (first, first_change), constant, params_change, constant_change
+            *step_and_density(model),
+            params,
+            (first, first_change),
+            constant,
+            params_change,
+            constant_change,
         )
         return forward, (shocks, shock_changes if shocks_move(model, sample) else None)
 
@@ -175,7 +186,7 @@ class Forward(NamedTuple):
         """A state and its changes, one row on."""
 
         def moved(params: Params, state: State, moving: PyTree) -> State:
-            return one_row.step(self.model, params, state, shock if moving is None else moving)
+            return self.step(params, state, shock if moving is None else moving)
 
         state, state_change = carried
         value, linear = jax.linearize(moved, self.params, state, None if change is None else shock)
@@ -185,12 +196,10 @@ class Forward(NamedTuple):
         self, state: State, shock: Observation, change: PyTree, weight: Scalar | float
     ) -> tuple[Scalar, tuple[State, Vector]]:
         """The density, its slope in the state, and the part of the score that bypasses that."""
-        model, params = self.model, self.params
-        density, (params_slope, own, shock_slope) = density_and_slopes(
-            model, params, state, shock, weight
-        )
+        row = (self.log_density, self.params, state, shock)
+        density, (params_slope, own, shock_slope) = density_and_slopes(*row, weight)
         # XLA would go on multiplying the zero slopes of those that are not read.
-        read = leaves_read_by(partial(one_row.log_density, model), params, state, shock)
+        read = leaves_read_by(*row)
         direct = self.score(
             list(compress(jax.tree.leaves(self.params_change), read)),
             list(compress(jax.tree.leaves(params_slope), read)),
@@ -248,7 +257,7 @@ def _in_two_passes(
         later_change = forward.stepped((state, state_change), shock, change)[1]
         return later_change, forward.score(state_change, *slopes)
 
-    recursion = _recursion(forward.model, forward.params, forward.start[0])
+    recursion = _recursion(forward.step, forward.params, forward.start[0])
     state, states = blocks.along(recursion, carried[0], (shock, weight))
     density, slopes = blocks.across(forward.density_and_slopes, states, *block)
     state_change, scores = blocks.along(of_step, carried[1], (states, shock, change, *slopes))

@@ -37,7 +37,9 @@ class LinearInState(abc.ABC):
 
     @property
     def keeps_constant_share(self) -> bool:
-        """Whether, further, the state is one array, and that map only scales each entry."""
+        """Whether, further, the state is one symmetric matrix, and that map only scales each entry.
+        Past four columns, the density's slope in that matrix must be symmetric too.
+        """
         return False
 
     @staticmethod
@@ -48,6 +50,11 @@ class LinearInState(abc.ABC):
 
 def keeps_constant_share(model: object) -> bool:
     return LinearInState.holds_for(model) and cast(LinearInState, model).keeps_constant_share
+
+
+def share_kept(step: Callable[[State], State], state: State) -> Array:
+    """Of each entry, by one step of a model that `keeps_constant_share`."""
+    return jax.jvp(step, (state,), (jax.tree.map(jnp.ones_like, state),))[1][0]
 
 
 def affine_states(

@@ -16,7 +16,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from mgarchjax.core import one_row
 from mgarchjax.core.contract import Model
 from mgarchjax.core.derivatives import (
     Forward,
@@ -25,8 +24,10 @@ from mgarchjax.core.derivatives import (
     before_the_rows,
     density_and_slopes,
     shocks_move,
+    step_and_density,
 )
-from mgarchjax.core.linear import keeps_constant_share
+from mgarchjax.core.folding import folded
+from mgarchjax.core.linear import keeps_constant_share, share_kept
 from mgarchjax.core.means import MEANS
 from mgarchjax.core.sample import Sample
 from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
@@ -57,6 +58,7 @@ def loglik_and_scores(
     scores, and that of their outer products. `returns` are from `returns_by_place`.
     """
     forward, rows = Forward.at(model, prepare, sample, point)
+    forward = folded(forward)
     segments, first = Segments.of(sample.real_rows, len(sample.weights)), forward.start[0]
     any_row = _first_row(rows)
 
@@ -69,11 +71,10 @@ def loglik_and_scores(
     def step(carried: PyTree, row: PyTree) -> PyTree:
         return side_by_side(forward.stepped, carried, *row)
 
-    def share_kept(params: Params) -> Array:
-        any_step = partial(one_row.step, model, params, row=any_row[0])
-        return _share_kept(any_step, first, segments.depth)
+    def share_of_segment(params: Params) -> Array:
+        return _share_after(partial(forward.step, params, row=any_row[0]), first, segments.depth)
 
-    share, linear = jax.linearize(share_kept, forward.params)
+    share, linear = jax.linearize(share_of_segment, forward.params)
     share_change = jax.vmap(linear)(forward.params_change)
 
     def carry_over(start: PyTree) -> PyTree:
@@ -128,7 +129,7 @@ def _reverse(
         before_the_rows(model, prepare, sample), point
     )
     segments, any_row = Segments.of(sample.real_rows, len(sample.weights)), _first_row(shocks)
-    step = partial(one_row.step, model)
+    step, log_density = step_and_density(model)
     any_step = partial(step, params, row=any_row)
     if returns is None:
         row_at = partial(read_at, segments.by_place(shocks))
@@ -136,10 +137,10 @@ def _reverse(
         row_at = partial(_less_mean, model, params, returns)
     chained = _chaining(model, segments, any_step, first)
     # XLA would go on adding the zero slopes of those that are not read.
-    read = leaves_read_by(partial(one_row.log_density, model), params, first, any_row)
+    read = leaves_read_by(log_density, params, first, any_row)
 
     def of_density(sums: PyTree, state: State, row: Observation, real: Array) -> PyTree:
-        density, (direct, own, shock) = density_and_slopes(model, params, state, row, 1.0)
+        density, (direct, own, shock) = density_and_slopes(log_density, params, state, row, 1.0)
         summed = density, list(compress(jax.tree.leaves(direct), read))
         kept = (state, own, density if by_row else None), shock if moving else None
         summed, kept = jax.tree.map(lambda leaf: jnp.where(real, leaf, 0), (summed, kept))
@@ -231,7 +232,7 @@ def _chaining(
 ) -> Callable[[State, State, bool], tuple[State, State]]:
     """`Segments.chained` for the states, and in reverse for the slopes in them."""
     if keeps_constant_share(model):
-        share = _share_kept(step, state, segments.depth)
+        share = _share_after(step, state, segments.depth)
         return partial(segments.chained, lambda start: (share * start[0],))
     power = _power_of_slope(step, state, segments.depth)
 
@@ -244,6 +245,6 @@ def _chaining(
     return chained
 
 
-def _share_kept(step: Callable[[State], State], state: State, steps: Array) -> Array:
-    (share,) = jax.jvp(step, (state,), (jax.tree.map(jnp.ones_like, state),))[1]
+def _share_after(step: Callable[[State], State], state: State, steps: Array) -> Array:
+    share = share_kept(step, state)
     return share ** steps.astype(share.dtype)

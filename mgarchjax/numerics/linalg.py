@@ -280,10 +280,10 @@ def _inverse_logdet_jvp(
 
 
 def logdet_quadratic(matrix: Matrix, x: Vector) -> tuple[Scalar, Scalar]:
-    """log |H| and x′H⁻¹x, for a symmetric H."""
+    """log |H| and x′H⁻¹x, for a symmetric H. Their slopes in it are symmetric too."""
     if len(matrix) != 2:
         return _logdet_quadratic(matrix, x)
-    first, cross, second = matrix[0, 0], matrix[1, 0], matrix[1, 1]
+    first, cross, second = matrix[0, 0], (matrix[1, 0] + matrix[0, 1]) / 2, matrix[1, 1]
     determinant = first * second - cross**2
     quadratic = (second * x[0] ** 2 - 2 * cross * x[0] * x[1] + first * x[1] ** 2) / determinant
     return jnp.log(jnp.where(first > 0, determinant, jnp.nan)), quadratic

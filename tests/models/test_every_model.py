@@ -100,11 +100,22 @@ def searched(model, point, returns, count, wanted):
             mg.BEKK(kind="diagonal", mean="zero", targeting=True), 3, 320, marks=pytest.mark.slow
         ),
         pytest.param(mg.BEKK(kind="diagonal"), 3, 640, marks=pytest.mark.slow),
+        # Past four columns the search carries one triangle of these models' states.
+        (mg.DECO(blocks=[0, 1, 0, 1, 1]).dependence, 5, 333),
+        *(
+            pytest.param(model, dim, 333, marks=pytest.mark.slow)
+            for model, dim in [
+                (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 6),
+                (mg.DECO(blocks=[0, 1, 2, 0, 1, 2]).dependence, 6),
+                (mg.BEKK(kind="scalar", mean="zero", targeting=True, dist="t"), 5),
+            ]
+        ),
     ],
     ids=repr,
 )
 def test_the_search_has_the_scores_of_plain_autodiff_whatever_the_padding(model, dim, length):
-    returns = np.resize(mg.datasets.load("eustocks").to_numpy()[:, :dim], (length, dim))
+    stocks = mg.datasets.load("eustocks").to_numpy()
+    returns = np.resize(np.c_[stocks, stocks[::-1]][:, :dim], (length, dim))
     count = length // 2 + 5
     theta = ordinary_point(model, returns[:count])
     loglik, scores = jax.jit(lambda *args: (mg.loglik(*args), mg.scores(*args)), static_argnums=0)(
