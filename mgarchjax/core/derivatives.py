@@ -8,7 +8,7 @@ which costs the most, is taken across a block of rows at once.
 from collections.abc import Callable
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,15 @@ from jaxtyping import Array, PyTree
 
 from mgarchjax.core import filtering, one_row
 from mgarchjax.core.contract import Model
+from mgarchjax.core.linear import LinearInState
 from mgarchjax.core.sample import Rows, Sample
 from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.errors import ModelError
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, outer
 from mgarchjax.runtime.blocks import MOST_COLUMNS_IN_SIMD, Blocks
-from mgarchjax.runtime.fusion import computed_once, leaves_read_by
+from mgarchjax.runtime.fusion import computed_once, fusing, leaves_read_by
+from mgarchjax.runtime.lanes import batched
 
 # From a vector of parameters to the model's `params` and the residuals.
 Preparation = Callable[[Vector], tuple[Params, Rows]]
@@ -46,6 +48,8 @@ def before_the_rows(
         constant = jnp.asarray(constant, residuals.dtype)
         seen = trait(model, Observing).observations(params, residuals, sample.weights)
         params, rows = filtering.with_regressors(params, seen)
+        if fusing() and not batched() and LinearInState.holds_for(model):
+            params, first, rows = cast(LinearInState, model).widened(params, first, rows)
         return params, first, rows, constant
 
     return inputs
@@ -213,8 +217,9 @@ class Forward(NamedTuple):
         for slope, change in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):
             slope = computed_once(slope)
             if slope.size > MOST_COLUMNS_IN_SIMD**2:
-                # One long sum. Without the barrier, XLA would take it row by row again.
-                slope, change = computed_once(slope.ravel()), change.reshape(len(change), -1)
+                # One long sum. Without the barriers, XLA would index it row by row again.
+                slope = computed_once(slope.ravel())
+                change = computed_once(change.reshape(len(change), -1))
             terms = slope * change
             if terms.ndim > 2 and terms.shape[1] > 1:
                 # A sum of middling length would be neither unrolled nor vectorised.

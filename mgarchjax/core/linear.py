@@ -29,6 +29,12 @@ class LinearInState(abc.ABC):
         """The state after the last row, if that is cheaper without those before it."""
         return None
 
+    def widened(
+        self, params: Params, first: State, rows: Observation
+    ) -> tuple[Params, State, Observation]:
+        """The same likelihood, with idle columns that fill the last SIMD register of each row."""
+        return params, first, rows
+
     def affine_size(self, dim: int) -> int | None:
         """The entries of the state, if a step is a constant linear map of it plus a term that no
         state enters. The search then cuts the sample into segments, so `None` also declines that.

@@ -29,6 +29,8 @@ _PIVOTS_PER_PASS = 5
 _MOST_FACTORS = 10
 # With fewer, LLVM unrolls a sum of outer products and no longer vectorises it.
 _ROWS_A_TURN = 8
+# A sum along a row is vectorised only if it is longer.
+_LONGEST_UNROLLED = 24
 
 _largest_inverted: ContextVar[int] = ContextVar("largest_inverted", default=_LARGEST_SWEPT)
 
@@ -307,7 +309,7 @@ def _logdet_quadratic_jvp(
     matrix, x = primals
     matrix_change, x_change = tangents
     inverse, logdet = inverse_logdet(matrix)
-    solved = vecmat(x, inverse)
+    solved = matvec(inverse, x) if len(x) > _LONGEST_UNROLLED else vecmat(x, inverse)
     return (logdet, inner(solved, x)), (
         inner(inverse, matrix_change),
         2 * inner(solved, x_change) - inner(outer(solved), matrix_change),

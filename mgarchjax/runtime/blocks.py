@@ -20,6 +20,11 @@ _MOST_ROWS_OF_ONE_COLUMN = 1024
 _GROUP = 8
 
 
+def idle_columns(dim: int) -> int:
+    """How many more would pay for themselves, as LLVM takes the end of a row entry by entry."""
+    return -dim % _GROUP if dim > MOST_COLUMNS_IN_SIMD and dim % _GROUP > _GROUP // 2 else 0
+
+
 class Blocks(NamedTuple):
     """`number` blocks of `width` rows. A recursion takes `unroll` rows in one turn of its loop."""
 

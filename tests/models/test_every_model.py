@@ -102,12 +102,16 @@ def searched(model, point, returns, count, wanted):
         pytest.param(mg.BEKK(kind="diagonal"), 3, 640, marks=pytest.mark.slow),
         # Past four columns the search carries one triangle of these models' states.
         (mg.DECO(blocks=[0, 1, 0, 1, 1]).dependence, 5, 333),
+        # And this one gains idle columns.
+        (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 29, 333),
         *(
             pytest.param(model, dim, 333, marks=pytest.mark.slow)
             for model, dim in [
                 (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 6),
                 (mg.DECO(blocks=[0, 1, 2, 0, 1, 2]).dependence, 6),
                 (mg.BEKK(kind="scalar", mean="zero", targeting=True, dist="t"), 5),
+                (DynamicCorrelation(2, 2, mean="zero", dist="t", corrected=True), 22),
+                (mg.DECO().dependence, 22),
             ]
         ),
     ],
@@ -115,7 +119,8 @@ def searched(model, point, returns, count, wanted):
 )
 def test_the_search_has_the_scores_of_plain_autodiff_whatever_the_padding(model, dim, length):
     stocks = mg.datasets.load("eustocks").to_numpy()
-    returns = np.resize(np.c_[stocks, stocks[::-1]][:, :dim], (length, dim))
+    stocks = np.hstack([np.roll(stocks, 99 * copy, 0) for copy in range(8)])
+    returns = np.resize(stocks[:, :dim], (length, dim))
     count = length // 2 + 5
     theta = ordinary_point(model, returns[:count])
     loglik, scores = jax.jit(lambda *args: (mg.loglik(*args), mg.scores(*args)), static_argnums=0)(

@@ -34,6 +34,7 @@ from mgarchjax.models.targets import Target, check_shrinkage, target_of
 from mgarchjax.models.univariate.garch import persistence_limit
 from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector
+from mgarchjax.runtime.blocks import idle_columns
 
 # Past this many assets, a row without holes is spared the conditioning.
 _MOST_ALWAYS_CONDITIONED = 4
@@ -233,6 +234,19 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
     def keeps_constant_share(self) -> bool:
         return self.affine_size(1) == 1
 
+    def widened(self, params: Params, first: Pending, rows: Rows) -> tuple[Params, Pending, Rows]:
+        """An uncorrelated column whose shocks are zero leaves the determinant of R as it was."""
+        dim = len(params["S"])
+        idle = idle_columns(dim)
+        if not idle or self._inputs.holes or self._inputs.correlation:
+            return params, first, rows
+
+        def bordered(matrix: Matrix) -> Matrix:
+            return jnp.pad(matrix, (0, idle)) + np.diag(np.arange(dim + idle) >= dim)
+
+        params = {**params, "intercept": bordered(params["intercept"])}
+        return params, tuple(map(bordered, first)), jnp.pad(rows, [(0, 0), (0, idle)])
+
     def states_at_once(
         self, params: Params, first: Pending, rows: Rows, weights: Weights
     ) -> Pending | None:
@@ -368,7 +382,8 @@ class DynamicCorrelation(LaggedModel, SearchHints, SkipsMissing):
         scales = linalg.diagonal(state[0])
         logdet, quadratic = linalg.logdet_quadratic(state[0], shock * jnp.sqrt(scales))
         logdet = logdet - linalg.log_product(scales)
-        return self.law.log_kernel(params, quadratic, len(shock)) - logdet / 2
+        # The target is never `widened`.
+        return self.law.log_kernel(params, quadratic, len(params["S"])) - logdet / 2
 
     def unconditional_covariance(self, params: Params) -> Matrix:
         # Up to a factor, Q's limit is one step from zero with every lag's news at its mean.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from mgarchjax.core.contract import Model
+from mgarchjax.core.sample import Rows
 from mgarchjax.declarations.description import option
 from mgarchjax.declarations.parameters import Parameter, Params
 from mgarchjax.errors import ModelError
@@ -67,6 +68,10 @@ class Equicorrelation(DynamicCorrelation):
     def starting_points(self, second_moment: Matrix) -> list[Params]:
         # Averaging removes noise, so the weights are those of a pair however wide the panel.
         return super().starting_points(second_moment[:2, :2])
+
+    def widened(self, params: Params, first: Pending, rows: Rows) -> tuple[Params, Pending, Rows]:
+        # Idle columns would enter the means.
+        return params, first, rows
 
     def _reduced(self, matrix: Matrix) -> tuple[Matrix, Matrix, Vector]:
         """The rows that give each block's sum over √n, the covariance of those sums, and each
