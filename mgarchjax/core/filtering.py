@@ -38,8 +38,8 @@ from mgarchjax.runtime.lanes import batched
 BY_ROW = "regressors_by_row"
 # On the batched path XLA fuses the rows of one turn, and each adds to the time to compile.
 _ROWS_A_TURN = 8
-# Up to here, stepping through every row takes milliseconds and compiles sooner.
-_MOST_ASSETS_STEPPED = 64
+# Up to here, stepping through every row beats `state_after`: in a CPU's kernel (True), or elsewhere.
+_MOST_ASSETS_STEPPED = {True: 8, False: 64}
 
 
 def regression_offsets(model: Model, theta: Params, exog: Float[Array, "rows m"]) -> Array:
@@ -191,13 +191,13 @@ def state_after(
 
 def last_state(model: Model, params: Params, residuals: Rows, weights: Weights) -> State:
     seen = trait(model, Observing).observations(params, residuals, weights)
-    first = first_state(model, params)
-    if residuals.shape[1] > _MOST_ASSETS_STEPPED and BY_ROW not in params:
+    first, in_kernel = first_state(model, params), fusing() and not batched()
+    if residuals.shape[1] > _MOST_ASSETS_STEPPED[in_kernel] and BY_ROW not in params:
         state = state_after(model, params, first, seen, weights)
         if state is not None:
             return state
-    if batched() or not fusing():
-        return scan_states(model, params, residuals, weights)[0]
+    if not in_kernel:
+        return _scan_from(model, params, first, seen, weights, lambda state, shock: None)[0]
     # Nothing differentiates a kernel, so its loop may stop at the padding.
     params, rows = with_regressors(params, seen)
     step = partial(one_row.step, model, params)
@@ -219,7 +219,18 @@ def scan_states(
     `observe` also gets the row's part of each of `more`.
     """
     seen = trait(model, Observing).observations(params, residuals, weights)
-    first = first_state(model, params)
+    return _scan_from(model, params, first_state(model, params), seen, weights, observe, *more)
+
+
+def _scan_from(
+    model: Model,
+    params: Params,
+    first: State,
+    seen: Observation,
+    weights: Weights,
+    observe: Callable[..., PyTree],
+    *more: Array,
+) -> tuple[State, PyTree]:
     params, rows = with_regressors(params, seen)
     if batched():
         states = states_before(model, params, first, rows, weights)

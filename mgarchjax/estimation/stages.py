@@ -80,10 +80,10 @@ class LikelihoodStage(Stage):
 
     def equations(self, plan: Plan, theta: np.ndarray, samples: Sample) -> list[Block]:
         static = (self.model, self.transform, plan.model if self.transform else None)
-        is_score = not isinstance(self.model, Criterion)
+        is_score, parts = not isinstance(self.model, Criterion), self.slots(plan)
 
         def block(part: int) -> Block:
-            slots, data = self.slots(plan)[part], samples
+            slots, data = parts[part], samples
             if self.columns:
                 exog = samples.exog.take(self._exog_columns(plan.regressors)[part], -1)
                 returns = samples.returns[..., self.columns[part], None]
@@ -100,7 +100,7 @@ class LikelihoodStage(Stage):
             via_targets = np.broadcast_to(via_targets, scores.shape)
             return Block(slots, jacobian, scores.mT, via_targets.mT, is_score)
 
-        return parallel_map(block, range(len(self.slots(plan))))
+        return parallel_map(block, range(len(parts)))
 
 
 @lru_cache(maxsize=512)

@@ -32,7 +32,7 @@ _COLLINEAR_SHARE = 1e-9
 # The bytes of one chain's forecasts that a program gives in one call.
 _LARGEST_TABLE = 2**26
 # Standard errors come for several windows at once, while their terms stay in the cache.
-_MOST_WINDOWS_TOGETHER, _MOST_TERMS = 32, 2**19
+_MOST_TERMS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +133,18 @@ class Refits(Job):
         return results
 
 
+def _share_of_chain(cuts: Cuts, most: int) -> int:
+    """The most windows, up to so many, that divide a chain evenly."""
+    size = cuts.chain_length
+    return max((each for each in range(1, min(size, most) + 1) if size % each == 0), default=1)
+
+
 def _look_ahead(job: Refits, batch: Batch, theta: np.ndarray) -> Arrays:
     """A program gives results for unused windows too, so large ones come a few at a time."""
     model, schedule, held = job.plan.model, job.cuts, job.holds_covariances
     chains, rows = batch.chains, schedule.rows_ahead + schedule.horizon - 1
-    used, size = chains.counts > 0, schedule.chain_length
-    most = max(_LARGEST_TABLE // schedule.forecast_bytes(job.plan.dim, held), 1)
-    width = max(each for each in range(1, min(size, most) + 1) if size % each == 0)
+    used = chains.counts > 0
+    width = _share_of_chain(schedule, _LARGEST_TABLE // schedule.forecast_bytes(job.plan.dim, held))
     positions, results = np.cumsum(used).reshape(used.shape) - 1, {}
     for first in range(0, used.sum(1).max(), width):
         piece = np.s_[:, first : first + width]
@@ -172,7 +177,7 @@ def _standard_errors(
     errors, length = np.full(estimates.theta.shape, np.nan), job.cuts.length
     sound, (chain, place) = np.flatnonzero(~failed), np.nonzero(chains.counts)
     size = job.plan.layout.size
-    together = min(max(_MOST_TERMS // (size * (length + size)), 1), _MOST_WINDOWS_TOGETHER)
+    together = _share_of_chain(job.cuts, _MOST_TERMS // (size * (length + size)))
     for first in range(0, len(sound), together):
         # The last windows are repeated, so that one program serves all.
         windows = np.resize(sound[first : first + together], together)

@@ -58,7 +58,7 @@ class Segments(NamedTuple):
 
     @staticmethod
     def zeros(like: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((*jnp.shape(leaf), _COUNT), leaf.dtype), like)
+        return Segments.alike(jax.tree.map(jnp.zeros_like, like))
 
     def tables(self, like: PyTree) -> PyTree:
         """`zeros` for every place."""
