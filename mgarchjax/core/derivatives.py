@@ -29,8 +29,8 @@ from mgarchjax.runtime.lanes import batched
 
 # From a vector of parameters to the model's `params` and the residuals.
 Preparation = Callable[[Vector], tuple[Params, Rows]]
-# A model's step or its log-density.
-OfRow = Callable[[Params, State, Observation], PyTree]
+# A model's step or its log-density, given the params, a state and a `row`.
+OfRow = Callable[..., PyTree]
 
 
 def before_the_rows(
@@ -57,7 +57,11 @@ def before_the_rows(
 
 def shocks_move(model: Model, sample: Sample) -> bool:
     """Whether what the model sees of a row depends on the parameters."""
-    return mean_moves(model, sample) or trait(model, InMean).has_premium or adopts(model, Observing)
+    return mean_moves(model, sample) or transforms_residuals(model)
+
+
+def transforms_residuals(model: Model) -> bool:
+    return trait(model, InMean).has_premium or adopts(model, Observing)
 
 
 def mean_moves(model: Model, sample: Sample) -> bool:

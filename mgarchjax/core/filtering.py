@@ -38,7 +38,7 @@ from mgarchjax.runtime.lanes import batched
 BY_ROW = "regressors_by_row"
 # On the batched path XLA fuses the rows of one turn, and each adds to the time to compile.
 _ROWS_A_TURN = 8
-# Up to here, stepping through every row beats `state_after`: in a CPU's kernel (True), or elsewhere.
+# Up to here, stepping through every row beats `state_after`, in a CPU's kernel (True) or not.
 _MOST_ASSETS_STEPPED = {True: 8, False: 64}
 
 

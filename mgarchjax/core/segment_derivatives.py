@@ -9,6 +9,7 @@ finds where every segment starts, and a second takes all of them at once, with t
 from collections.abc import Callable
 from functools import partial
 from itertools import compress
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +26,13 @@ from mgarchjax.core.derivatives import (
     density_and_slopes,
     shocks_move,
     step_and_density,
+    transforms_residuals,
 )
 from mgarchjax.core.folding import folded
 from mgarchjax.core.linear import keeps_constant_share, share_kept
 from mgarchjax.core.means import MEANS
 from mgarchjax.core.sample import Sample
-from mgarchjax.core.traits import InMean, Observation, Observing, State, adopts, trait
+from mgarchjax.core.traits import Observation, State
 from mgarchjax.declarations.parameters import Params
 from mgarchjax.numerics.linalg import Matrix, Scalar, Vector, matmul, outer, vecmat
 from mgarchjax.runtime.blocks import read_at, rows_last, write_at
@@ -41,8 +43,11 @@ from mgarchjax.runtime.simd import side_by_side
 
 def returns_by_place(model: Model, sample: Sample) -> Array | None:
     """If each shock is its return less one mean, these spare every evaluation a gather."""
-    varying = sample.exog.shape[1] or trait(model, InMean).has_premium or adopts(model, Observing)
-    if varying or model.mean_model not in MEANS.values():
+    if (
+        sample.exog.shape[1]
+        or transforms_residuals(model)
+        or model.mean_model not in MEANS.values()
+    ):
         return None
     return Segments.of(sample.real_rows, len(sample.weights)).by_place(sample.returns)
 
@@ -99,18 +104,48 @@ def loglik_and_scores(
     return total + segments.rows * forward.constant, gradient, information
 
 
+class _Gathering(NamedTuple):
+    """How reverse mode gathers its slopes in the shocks: from `zeros`, through `noted` at each
+    place, to those `of_rows`.
+    """
+
+    zeros: Callable[[Segments, Observation], PyTree]
+    noted: Callable[[PyTree, PyTree, Array], PyTree]
+    of_rows: Callable[[Segments, PyTree, Observation], Observation]
+
+
+_NO_SLOPES = _Gathering(
+    lambda segments, row: None,
+    lambda slopes, more, place: None,
+    lambda segments, slopes, shocks: jax.tree.map(jnp.zeros_like, shocks),
+)
+# Where one mean moves all the shocks alike, the first row can stand for them all.
+_SUM_OF_SLOPES = _Gathering(
+    lambda segments, row: segments.zeros(row),
+    lambda slopes, more, place: slopes + more,
+    lambda segments, slopes, shocks: jnp.pad(_totals(slopes)[None], [(0, len(shocks) - 1), (0, 0)]),
+)
+_EACH_SLOPE = _Gathering(
+    Segments.tables,
+    lambda slopes, more, place: write_at(slopes, add_trees(read_at(slopes, place), more), place),
+    lambda segments, slopes, shocks: segments.end_to_end(slopes),
+)
+
+
 def loglik_and_gradient(
     model: Model, prepare: Preparation, sample: Sample, point: Vector, returns: Array | None
 ) -> tuple[Scalar, Vector]:
     """Reverse mode, for a model that has an `affine_size`."""
-    return _reverse(model, prepare, sample, point, returns, shocks_move(model, sample), False)
+    moving = _EACH_SLOPE if returns is None else _SUM_OF_SLOPES
+    gathering = moving if shocks_move(model, sample) else _NO_SLOPES
+    return _reverse(model, prepare, sample, point, returns, gathering, by_row=False)
 
 
 def row_logliks_and_gradient(
     model: Model, prepare: Preparation, sample: Sample, point: PyTree
 ) -> tuple[Vector, PyTree]:
     """The same for a `point` that may move the data too. Forward mode can differentiate it."""
-    return _reverse(model, prepare, sample, point, None, True, True)
+    return _reverse(model, prepare, sample, point, None, _EACH_SLOPE, by_row=True)
 
 
 def _reverse(
@@ -119,7 +154,8 @@ def _reverse(
     sample: Sample,
     point: PyTree,
     returns: Array | None,
-    moving: bool,
+    gathering: _Gathering,
+    *,
     by_row: bool,
 ) -> tuple[Array, PyTree]:
     """The likelihood's slopes in the states follow the transposed recursion, so they too take one
@@ -142,20 +178,14 @@ def _reverse(
     def of_density(sums: PyTree, state: State, row: Observation, real: Array) -> PyTree:
         density, (direct, own, shock) = density_and_slopes(log_density, params, state, row, 1.0)
         summed = density, list(compress(jax.tree.leaves(direct), read))
-        kept = (state, own, density if by_row else None), shock if moving else None
+        kept = (state, own, density if by_row else None), shock
         summed, kept = jax.tree.map(lambda leaf: jnp.where(real, leaf, 0), (summed, kept))
         return add_trees(sums, summed), kept
 
     def of_step(sums: Params, later: State, state: State, row: Observation) -> PyTree:
         pull = jax.vjp(lambda params, row: step(params, state, row), params, row)[1]
         indirect, shock = pull(later)
-        return add_trees(sums, indirect), shock if moving else None
-
-    def noted(slopes: PyTree, more: PyTree, place: Array) -> PyTree:
-        """The slopes in the shocks. Where one mean moves them all alike, their sum will do."""
-        if returns is not None:
-            return add_trees(slopes, more)
-        return write_at(slopes, add_trees(read_at(slopes, place), more), place)
+        return add_trees(sums, indirect), shock
 
     steps = jax.jit(partial(side_by_side, partial(step, params)))
     steps_back = jax.jit(
@@ -167,20 +197,20 @@ def _reverse(
     def onward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         (sums, state, tables, slopes), row = carry, row_at(place)
         sums, (kept, shock) = side_by_side(of_density, sums, state, row, segments.is_real(place))
-        return sums, steps(state, row), write_at(tables, kept, place), noted(slopes, shock, place)
+        slopes = gathering.noted(slopes, shock, place)
+        return sums, steps(state, row), write_at(tables, kept, place), slopes
 
     ends = segments.along(lambda place, state: steps(state, row_at(place)), segments.zeros(first))
     starts = chained(first, ends, False)[1]
     zeros = segments.zeros((constant, list(compress(jax.tree.leaves(params), read))))
     tables = segments.tables((first, first, constant if by_row else None))
-    shock_slopes = (segments.tables if returns is None else segments.zeros)(any_row)
-    carry = zeros, starts, tables, shock_slopes if moving else None
+    carry = zeros, starts, tables, gathering.zeros(segments, any_row)
     sums, _, (states, owns, densities), shock_slopes = segments.along(onward, carry)
 
     def backward(place: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         sums, later, slopes = carry
         sums, shock = side_by_side(of_step, sums, later, read_at(states, place), row_at(place))
-        return sums, steps_back(later, read_at(owns, place)), noted(slopes, shock, place)
+        return sums, steps_back(later, read_at(owns, place)), gathering.noted(slopes, shock, place)
 
     ends = segments.along(
         lambda place, later: steps_back(later, read_at(owns, place)), segments.zeros(first), True
@@ -193,12 +223,7 @@ def _reverse(
     (total, direct), params_slope = _totals((sums, indirect))
     leaves, structure = jax.tree.flatten(params_slope)
     leaves = [leaf + direct.pop(0) if own else leaf for leaf, own in zip(leaves, read, strict=True)]
-    if not moving:
-        shock_slopes = jax.tree.map(jnp.zeros_like, shocks)
-    elif returns is None:
-        shock_slopes = segments.end_to_end(shock_slopes)
-    else:
-        shock_slopes = jnp.pad(_totals(shock_slopes)[None], [(0, len(shocks) - 1), (0, 0)])
+    shock_slopes = gathering.of_rows(segments, shock_slopes, shocks)
     count = segments.rows.astype(constant.dtype)
     slopes = jax.tree.unflatten(structure, leaves), first_slope, shock_slopes, count
     if by_row:

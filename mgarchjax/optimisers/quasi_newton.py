@@ -132,9 +132,7 @@ def _bfgs(
 
 
 def _first_length(region: Region, point: Vector, direction: Vector) -> Scalar:
-    """A whole step, unless it is very long or leaps onto a bound, where local optima are often
-    false.
-    """
+    """A whole step, unless it is very long or leaps onto a bound, where false optima lie."""
     reach = (jnp.abs(direction) / jnp.maximum(jnp.abs(point), 1)).max()
     slack = region.slack(point)
     used = jnp.where(slack > _CLEAR_OF_BOUNDS, 1 - region.slack(point + direction) / slack, 0)

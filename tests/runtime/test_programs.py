@@ -60,7 +60,10 @@ def test_the_whole_search_is_one_kernel_and_equals_the_plain_compilation(monkeyp
         if key.static.model == mg.GARCH()
     ]
     entries = [text[text.index("\nENTRY") :] for text in texts if text]
-    assert any("xla_cpu_small_call" in entry and " while(" not in entry for entry in entries)
+    assert any(
+        "xla_cpu_small_call" in entry and " while(" not in entry and " fusion(" not in entry
+        for entry in entries
+    )
     monkeypatch.setenv("MGARCHJAX_FUSE", "0")
     monkeypatch.setattr(search_chains, "_kept", {})
     plain = mg.fit(mg.GARCH(), SERIES)
