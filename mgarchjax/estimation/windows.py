@@ -162,14 +162,14 @@ def scan_windows(
     # XLA would hand anything that is computed outside the kernel to other threads, and wait.
     def all_chains() -> PyTree:
         used = (chains.counts > 0).sum(1)
-        if _chains_a_call(chains) > 1:
+        if chains_a_call(chains) > 1:
             return lax.map(lambda each: one_chain(*each), (used, chains, arguments))
         return across_lanes(partial(one_chain, used.max()), chains, arguments)
 
     return one_kernel(all_chains)
 
 
-def _chains_a_call(chains: Chains) -> int:
+def chains_a_call(chains: Chains) -> int:
     light = chains.returns.shape[2] == 1 and chains.counts.shape[1] > 1
     return _LIGHT_CHAINS_A_CALL if light else 1
 
@@ -180,7 +180,7 @@ def run_chains(
     """Call `program(static, chains, arguments)`: on the batched path once, and otherwise for one
     chain or a few at a time, on every core.
     """
-    count, size = len(chains.counts), _chains_a_call(chains)
+    count, size = len(chains.counts), chains_a_call(chains)
     if lanes.batched or count == size == 1:
         return program(static, chains, arguments)
     calls = max(-(-count // size), min(count, free_cores()))

@@ -21,7 +21,7 @@ from mgarchjax.estimation.estimator import estimate, logliks
 from mgarchjax.estimation.inference import Inference
 from mgarchjax.estimation.plan import Plan
 from mgarchjax.estimation.schedule import MOST_ASSETS_HELD, Cuts, Schedule
-from mgarchjax.estimation.windows import Batch, Chains, map_windows
+from mgarchjax.estimation.windows import Batch, Chains, chains_a_call, map_windows
 from mgarchjax.numerics import incomplete, linalg
 from mgarchjax.optimisers.quasi_newton import Status
 from mgarchjax.runtime import devices
@@ -29,7 +29,7 @@ from mgarchjax.runtime.lanes import Lanes
 
 # A column is collinear when the others leave less than this share of its variance.
 _COLLINEAR_SHARE = 1e-9
-# The bytes of one chain's forecasts that a program gives in one call.
+# The bytes of forecasts that a program gives in one call.
 _LARGEST_TABLE = 2**26
 # Standard errors come for several windows at once, while their terms stay in the cache.
 _MOST_TERMS = 2**20
@@ -143,8 +143,8 @@ def _look_ahead(job: Refits, batch: Batch, theta: np.ndarray) -> Arrays:
     """A program gives results for unused windows too, so large ones come a few at a time."""
     model, schedule, held = job.plan.model, job.cuts, job.holds_covariances
     chains, rows = batch.chains, schedule.rows_ahead + schedule.horizon - 1
-    used = chains.counts > 0
-    width = _share_of_chain(schedule, _LARGEST_TABLE // schedule.forecast_bytes(job.plan.dim, held))
+    used, each = chains.counts > 0, schedule.forecast_bytes(job.plan.dim, held)
+    width = _share_of_chain(schedule, _LARGEST_TABLE // (each * chains_a_call(chains)))
     positions, results = np.cumsum(used).reshape(used.shape) - 1, {}
     for first in range(0, used.sum(1).max(), width):
         piece = np.s_[:, first : first + width]

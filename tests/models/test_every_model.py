@@ -102,14 +102,14 @@ def searched(model, point, returns, count, wanted):
         pytest.param(mg.BEKK(kind="diagonal"), 3, 640, marks=pytest.mark.slow),
         # Past four columns the search carries one triangle of these models' states.
         (mg.DECO(blocks=[0, 1, 0, 1, 1]).dependence, 5, 333),
-        # And this one gains idle columns.
-        (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 29, 333),
         *(
             pytest.param(model, dim, 333, marks=pytest.mark.slow)
             for model, dim in [
                 (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 6),
                 (mg.DECO(blocks=[0, 1, 2, 0, 1, 2]).dependence, 6),
                 (mg.BEKK(kind="scalar", mean="zero", targeting=True, dist="t"), 5),
+                # At these widths DCC gains idle columns, and DECO must not.
+                (DynamicCorrelation(mean="zero", dist="t", asymmetric=True), 29),
                 (DynamicCorrelation(2, 2, mean="zero", dist="t", corrected=True), 22),
                 (mg.DECO().dependence, 22),
             ]

@@ -144,7 +144,7 @@ def test_standard_errors_in_segments_are_those_of_the_scan(model, dim, regressor
         return mg.rolling(model, stocks[:, :dim], window=1000, stderr=True, **given).stderr
 
     together = errors()
-    monkeypatch.setattr(jobs, "_MOST_WINDOWS_TOGETHER", 1)
+    monkeypatch.setattr(jobs, "_MOST_TERMS", 1)
     assert together.notna().to_numpy().mean() > 0.8
     assert_allclose(together, errors(), rtol=1e-8)
 
